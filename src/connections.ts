@@ -1,0 +1,156 @@
+// The connections of a process's servers, and how to end them without cutting a request off.
+// No per-request work is done until they are shed or drained, so their state is read from Node's HTTP internals.
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerHttp2Session } from 'node:http2'
+import type { Server, Socket } from 'node:net'
+import { afterPoll, now } from './time'
+
+interface Connection extends Socket {
+  server?: Server
+  /** Present while the connection speaks HTTP/1: not after an upgrade. */
+  parser?: { incoming?: IncomingMessage | null } | null
+  /** The response being written. */
+  _httpMessage?: ServerResponse | null
+  /** The TCP socket under a TLS socket. */
+  _parent?: Connection
+}
+
+const REQUEST_START = 'http.server.request.start'
+/** How often a drain looks for connections that have been idle long enough. */
+const SWEEP = 20
+
+/** How long an idle connection stays open in a drain, in case a request is on its way. */
+export function lingerFor(grace: number): number {
+  return Math.min(500, grace / 5)
+}
+
+export class Connections {
+  private readonly sockets = new Set<Connection>()
+  private readonly sessions = new Set<ServerHttp2Session>()
+  /** Connections whose response says `Connection: close`. */
+  private readonly ending = new WeakSet<Connection>()
+  private toEnd = 0
+  private draining = false
+
+  constructor(private readonly onChange: () => void = () => {}) {}
+
+  watch(server: Server): void {
+    const { sockets, onChange } = this
+    function forget(this: Connection): void {
+      sockets.delete(this)
+      onChange()
+    }
+    const add = (socket: Connection): void => {
+      if (socket._parent) sockets.delete(socket._parent)
+      sockets.add(socket.on('close', forget))
+      onChange()
+    }
+    server.prependListener('connection', add).prependListener('secureConnection', add)
+    server.on('session', (session: ServerHttp2Session) => {
+      this.sessions.add(session.once('close', () => this.sessions.delete(session)))
+    })
+  }
+
+  /** The number of HTTP/1 connections that may carry another request. */
+  keptAlive(): number {
+    return this.open().filter((socket) => socket.parser && !this.ending.has(socket)).length
+  }
+
+  /** Ends the next `count` connections that make a request. */
+  shed(count: number): void {
+    if (this.draining) return
+    if (this.toEnd === 0 && count > 0) subscribe(REQUEST_START, this.onRequest)
+    if (this.toEnd > 0 && count === 0) unsubscribe(REQUEST_START, this.onRequest)
+    this.toEnd = count
+  }
+
+  /** Ends every connection after its current or next response, from now on. */
+  endAll(servers: Iterable<Server>): void {
+    this.shed(Infinity)
+    this.draining = true
+    // `server.close()` and frameworks call this, and it would cut off what lingers or is still being flushed.
+    for (const server of servers) if ('closeIdleConnections' in server) server.closeIdleConnections = (): void => {}
+    for (const socket of this.sockets) {
+      const response = socket._httpMessage
+      const pipelined = socket.parser?.incoming && socket.parser.incoming !== response?.req
+      if (response && !response.headersSent && !pipelined) this.endAfter(response, socket)
+    }
+  }
+
+  /**
+   * Closes connections that stay idle for `linger`, and resolves when none is left.
+   * Calls `onSettled` whenever those still open can carry no further request.
+   */
+  async drain(linger: number, onSettled: () => void = () => {}): Promise<void> {
+    const quiet = new WeakMap<object, { since: number; bytes: number }>()
+    const quietFor = (connection: object, bytes: number): number => {
+      if (quiet.get(connection)?.bytes !== bytes) quiet.set(connection, { since: now(), bytes })
+      return now() - (quiet.get(connection)?.since ?? 0)
+    }
+    for (let open = this.open(); open.length > 0; open = this.open()) {
+      const isIdle = idleTest()
+      for (const socket of open) {
+        if (!isIdle(socket)) quiet.delete(socket)
+        else if (quietFor(socket, socket.bytesRead) >= linger) socket.destroy()
+      }
+      for (const session of this.sessions) {
+        // Like `Connection: close`, GOAWAY is safest while the client waits for an answer.
+        if (!quiet.has(session)) session.prependOnceListener('stream', () => session.close())
+        if (quietFor(session, 0) >= linger) session.close()
+      }
+      const mayRequest = (socket: Connection): boolean =>
+        socket.parser ? !this.ending.has(socket) : inHandshake(socket)
+      if (!open.some(mayRequest) && [...this.sessions].every((session) => session.closed)) onSettled()
+      await afterPoll(Math.min(SWEEP, linger))
+    }
+    onSettled()
+  }
+
+  private open(): Connection[] {
+    // A socket that was sent to another process never emits `close`.
+    for (const socket of this.sockets) if (socket.pending) this.sockets.delete(socket)
+    return [...this.sockets]
+  }
+
+  private readonly onRequest = (message: unknown): void => {
+    const { response, socket } = message as { response: ServerResponse; socket: Connection }
+    if (!response.shouldKeepAlive || !this.sockets.has(socket)) return
+    this.endAfter(response, socket)
+    this.shed(this.toEnd - 1)
+  }
+
+  private endAfter(response: ServerResponse, socket: Connection): void {
+    this.ending.add(socket)
+    const { setHeader, req: request } = response
+    response.shouldKeepAlive = false
+    response.setHeader('Connection', 'close')
+    // An app that writes `Connection: keep-alive` itself would undo this.
+    response.setHeader = (name, value) => setHeader.call(response, name, /^connection$/i.test(name) ? 'close' : value)
+    // Closing while the request's body still arrives would reset the connection, and the response with it.
+    const close = socket.destroySoon.bind(socket)
+    socket.destroySoon = () => (request.complete ? close() : void request.once('end', close).resume())
+  }
+}
+
+function inHandshake(socket: Connection): boolean {
+  return !('encrypted' in socket) && socket.server !== undefined && 'setSecureContext' in socket.server
+}
+
+/** Makes a test for HTTP and TLS connections that have no request under way, not even the start of one. */
+function idleTest(): (socket: Connection) => boolean {
+  const idleParsers = new Map<Server, Set<unknown> | undefined>()
+  return (socket) => {
+    const { server, parser } = socket
+    if (!parser || !server) return inHandshake(socket) && socket.bytesRead === 0
+    if (socket._httpMessage) return false
+    if (!idleParsers.has(server)) {
+      const key = Object.getOwnPropertySymbols(server).find(
+        (symbol) => symbol.description === 'http.server.connections',
+      )
+      const list = key && (Reflect.get(server, key) as { idle(): unknown[] } | undefined)
+      idleParsers.set(server, list && new Set(list.idle()))
+    }
+    return socket.bytesRead === 0 || (idleParsers.get(server)?.has(parser) ?? true)
+  }
+}

@@ -1,0 +1,168 @@
+// The public types: what apps and plugins are written against.
+// Node's types are loaded where the app has them. Like @types/throng, these also compile where it does not.
+/** @ts-ignore */
+import type { SendHandle } from 'node:child_process'
+/** @ts-ignore */
+import type { EventEmitter } from 'node:events'
+/** @ts-ignore */
+import type { Server } from 'node:net'
+
+/** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. */
+export type Duration = number | string
+/** Runs in each worker. Call `disconnect` to leave once the worker's cleanup is done. */
+export type WorkerFunction = (id: number, disconnect: () => void, self: Self) => unknown
+/** Runs in the master, and finishes before the first fork. */
+export type MasterFunction = (cluster: Cluster) => unknown
+/** How serious a log line is. */
+export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
+/** The launcher's log. `message` is kept to one line; `detail`, such as a stack, is indented below it. */
+export type Log = Record<LogLevel, (message: string, detail?: string) => void>
+/** A console- or pino-shaped logger. A level that it lacks goes to its `log`. */
+export type Logger = Partial<Record<LogLevel | 'log', (line: string) => unknown>>
+
+/** Every option but the worker itself. */
+export interface Settings {
+  /** Runs in the master, and finishes before the first fork. */
+  master?: MasterFunction | undefined
+  /** Number of workers. Default: `WEB_CONCURRENCY`, else the CPUs that this process may use. */
+  count?: number | string | undefined
+  /** Another name for `count`. */
+  workers?: number | string | undefined
+  /** Minimum time for which the cluster is kept alive by reforking. Default: `Infinity`. */
+  lifetime?: Duration | undefined
+  /** Time from the stop signal to SIGKILL. Default: `5000`. */
+  grace?: Duration | undefined
+  /** Signals that stop the cluster and are passed to workers. Default: SIGTERM and SIGINT. */
+  signals?: readonly string[] | undefined
+  /** When a worker counts as ready. Default: `'auto'`. */
+  readyWhen?: 'auto' | 'listening' | 'started' | 'ready' | undefined
+  /** Back-off for workers that die young. Default: `{ delay: '100ms', maxDelay: '10s', giveUpAfter: '1m' }`. */
+  respawn?: { [Key in 'delay' | 'maxDelay' | 'giveUpAfter']?: Duration | undefined } | undefined
+  /** Who accepts connections: the workers (`'direct'`, the default) or the master. */
+  sockets?: 'direct' | 'round-robin' | undefined
+  /** `keepAliveTimeout` for HTTP servers that left it at Node's default. Default: `'95s'` on Heroku, else `false`. */
+  keepAlive?: Duration | false | undefined
+  /** Arguments for workers. Default: the master's. */
+  args?: readonly string[] | undefined
+  /** Node's own flags for workers. Default: the master's. */
+  execArgv?: readonly string[] | undefined
+  /** Where the log goes, or `false` for nowhere. Default: stderr. */
+  logger?: Logger | false | undefined
+  /** The least serious level that is logged. Default: `'warn'`. */
+  logLevel?: LogLevel | 'silent' | undefined
+  /** Started in order, stopped in reverse. */
+  plugins?: readonly Plugin[] | undefined
+}
+
+/** The settings, with a worker function or the path of a module to load in each worker. */
+export type Options = Settings & ({ worker: WorkerFunction | string } | { start: WorkerFunction | string })
+
+/** An optional feature. Each half runs, and is awaited, before the app's function on that side. */
+export interface Plugin {
+  readonly name: string
+  master?(cluster: Cluster): unknown
+  worker?(self: Self): unknown
+}
+
+/** A snapshot of one worker. */
+export interface WorkerInfo {
+  readonly id: number
+  readonly slot: number
+  readonly pid: number
+  readonly state: 'starting' | 'ready' | 'stopping'
+}
+
+/** Why a worker is gone: it failed, it ended by itself, or the master retired, killed or stopped it. */
+export type ExitCause = 'crash' | 'leave' | 'retire' | 'kill' | 'stop'
+/** Why a worker is stopping: the cluster stops, it was retired or signalled, it disconnected, or its master died. */
+export type StopCause = 'stop' | 'retire' | 'signal' | 'disconnect' | 'orphan'
+
+/** The events of a cluster, with their arguments. */
+export interface ClusterEvents {
+  fork: [worker: WorkerInfo]
+  ready: [worker: WorkerInfo]
+  /** The worker's state has become `stopping`, or it died unannounced. Comes once, before its `exit`. */
+  leave: [worker: WorkerInfo]
+  exit: [worker: WorkerInfo, code: number | null, signal: string | null, cause: ExitCause]
+  /** Every slot is ready for the first time. */
+  started: []
+  stopping: []
+}
+
+/** The conditions that a successor must meet. */
+export interface ReplaceOptions {
+  /** Time for the successor to get ready. Default: `'60s'`. */
+  timeout?: Duration | undefined
+  /** Time for which it must then stay up before the old worker is retired. Default: `0`. */
+  settle?: Duration | undefined
+}
+
+/** What the master's and the worker's view have in common. */
+export interface Context {
+  readonly log: Log
+  /** The `grace` option, in milliseconds. */
+  readonly grace: number
+  /** The signals that stop the cluster. */
+  readonly signals: readonly string[]
+}
+
+/** The master's view of the cluster. */
+export interface Cluster extends Context, EventEmitter<ClusterEvents> {
+  /** The wanted number of workers. */
+  readonly count: number
+  /** Snapshots of the live workers, oldest first. */
+  workers(): WorkerInfo[]
+  /** Changes the number of workers. The highest slots are retired first. */
+  scale(count: number | string): void
+  /**
+   * Starts a successor and retires the old worker once the successor is ready. If the successor fails, the old worker
+   * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone.
+   */
+  replace(worker: { id?: number; slot: number }, options?: ReplaceOptions): Promise<WorkerInfo>
+  /** Sends SIGKILL at once. `reason` goes into the log, and the worker is reforked as after a crash. */
+  kill(worker: { id: number }, reason: string): void
+  /** Stops the cluster as a signal would. Resolves when the workers are gone and the `onStop` hooks have run. */
+  stop(): Promise<void>
+  /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. */
+  beforeStop(hook: (signal: string) => unknown): void
+  /** Adds a hook that is awaited after the workers are gone, last registered first. */
+  onStop(hook: () => unknown): void
+  /** Keeps reforking however long the workers fail, whatever `respawn.giveUpAfter` says. */
+  neverGiveUp(): void
+  /** Offers the master's own listening server to the workers, which listen on `{ fd }` with the number returned. */
+  share(server: Server): number
+  /** The master's end of the private channel called `name`. */
+  channel<Incoming, Outgoing = never>(name: string): MasterChannel<Incoming, Outgoing>
+}
+
+/** A worker's view of itself. */
+export interface Self extends Context {
+  /** Node's worker id: from 1, never reused. */
+  readonly id: number
+  /** From 0 to count − 1, inherited by a replacement. Also in `process.env.WORKER_ID`. */
+  readonly slot: number
+  /** Fires when the worker is told to stop. `signal.reason.cause` is a `StopCause`. */
+  readonly signal: AbortSignal
+  /** Declares the worker ready. */
+  ready(): void
+  /** Adds a hook that is awaited after the worker's servers have drained, last registered first. */
+  onStop(hook: () => unknown): void
+  /** Calls `listener` once with each server that listens in this worker, now or later. */
+  onServer(listener: (server: Server) => void): void
+  /** Stops this worker from shedding connections, for a plugin that decides itself where they go. */
+  keepConnections(): void
+  /** The worker's end of the private channel called `name`. */
+  channel<Incoming, Outgoing = never>(name: string): WorkerChannel<Incoming, Outgoing>
+}
+
+/** Carries JSON values, in order, with an optional socket. `send` resolves to whether the message was written. */
+export interface MasterChannel<Incoming, Outgoing> {
+  send(worker: { id: number }, message: Outgoing, handle?: SendHandle): Promise<boolean>
+  on(listener: (message: Incoming, worker: WorkerInfo, handle?: SendHandle) => void): void
+}
+
+/** The other end of a `MasterChannel`. Messages wait until the worker has called `on`. */
+export interface WorkerChannel<Incoming, Outgoing> {
+  send(message: Outgoing, handle?: SendHandle): Promise<boolean>
+  on(listener: (message: Incoming, handle?: SendHandle) => void): void
+}

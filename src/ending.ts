@@ -1,0 +1,21 @@
+// The last steps of a process, the same on both sides.
+import type { Log } from './contract'
+import { stackOf } from './log'
+
+/** Awaits each hook, last registered first. One that fails does not keep the others from running. */
+export async function runHooks(hooks: (() => unknown)[], log: Log): Promise<void> {
+  for (let hook = hooks.pop(); hook; hook = hooks.pop()) {
+    try {
+      await hook()
+    } catch (error) {
+      log.error('an onStop hook failed', stackOf(error))
+    }
+  }
+}
+
+/** Waits for output that a full pipe has not taken yet, which `process.exit()` would drop. */
+export async function flushOutput(): Promise<void> {
+  for (const stream of [process.stdout, process.stderr]) {
+    if (stream.writableLength > 0) await new Promise((resolve) => stream.write('', resolve))
+  }
+}

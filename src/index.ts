@@ -1,0 +1,46 @@
+import cluster from 'node:cluster'
+import type * as contract from './contract'
+import { readOptions } from './options'
+
+let launched = false
+
+/**
+ * Runs a worker function in a supervised cluster.
+ * Resolves in the master once the workers are forked, and in a worker to the function's result.
+ */
+function throng<Result = void>(workerOrOptions: contract.WorkerFunction | contract.Options): Promise<Result>
+/** Runs `worker` in a supervised cluster of `count` workers. */
+function throng<Result = void>(count: number | string | undefined, worker: contract.WorkerFunction): Promise<Result>
+async function throng(first?: unknown, second?: unknown): Promise<unknown> {
+  const config = readOptions(first, second)
+  if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
+  launched = true
+  // Required here, so that each process loads its own side alone.
+  if (cluster.isWorker) return (require('./worker') as typeof import('./worker')).runWorker(config)
+  return (require('./master') as typeof import('./master')).runMaster(config)
+}
+
+declare namespace throng {
+  export type Options = contract.Options
+  export type Duration = contract.Duration
+  export type WorkerFunction = contract.WorkerFunction
+  export type MasterFunction = contract.MasterFunction
+  export type Cluster = contract.Cluster
+  export type ClusterEvents = contract.ClusterEvents
+  export type Self = contract.Self
+  export type WorkerInfo = contract.WorkerInfo
+  export type ExitCause = contract.ExitCause
+  export type StopCause = contract.StopCause
+  export type Plugin = contract.Plugin
+  export type Logger = contract.Logger
+  export type MasterChannel<Incoming, Outgoing> = contract.MasterChannel<Incoming, Outgoing>
+  export type WorkerChannel<Incoming, Outgoing> = contract.WorkerChannel<Incoming, Outgoing>
+  /** As in `@types/throng`. */
+  export type WorkerCount = number | string
+  /** As in `@types/throng`: a `WorkerFunction` that does not take `self`. */
+  export type WorkerCallback = (id: number, disconnect: () => void) => void
+  /** As in `@types/throng`: a `MasterFunction` that does not take `cluster`. */
+  export type MasterCallback = () => void
+}
+
+export = throng

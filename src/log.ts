@@ -1,0 +1,37 @@
+import type { Log, Logger, LogLevel } from './contract'
+
+export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
+
+/** Shows control characters as escapes, so that no text can forge a line or drive the terminal. */
+export function oneLine(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`)
+}
+
+/** The stack of an error, or the text of whatever else was thrown. */
+export function stackOf(error: unknown): string {
+  return (error instanceof Error && error.stack) || textOf(error)
+}
+
+/** `String(value)`, also for values that refuse it. */
+export function textOf(value: unknown): string {
+  try {
+    return String(value)
+  } catch {
+    return Object.prototype.toString.call(value)
+  }
+}
+
+export function createLog(logger: Logger | false | undefined, least: LogLevel | 'silent'): Log {
+  // Taken now, before a plugin can redirect the console. Unlike process.stderr, it survives a closed pipe.
+  const stderr = console.error
+  const writer = (level: LogLevel) => (message: string, detail?: string) => {
+    if (logger === false || least === 'silent' || LEVELS.indexOf(level) < LEVELS.indexOf(least)) return
+    const line = [`thronged: ${message}`, ...(detail?.split('\n') ?? [])].map(oneLine).join('\n  ')
+    try {
+      ;(logger?.[level] ?? logger?.log ?? stderr).call(logger, line)
+    } catch {
+      stderr(line)
+    }
+  }
+  return { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
+}

@@ -1,0 +1,46 @@
+// Runs in the master: the `cluster` that the app and its plugins see.
+import type { Cluster, MasterChannel, WorkerInfo } from '../contract'
+import type { Config } from '../options'
+import { duration, invalid } from '../values'
+import { readCount } from './count'
+import type { Settings } from './settings'
+import type { Supervisor } from './supervisor'
+
+type LifeCycle = Pick<Cluster, 'stop' | 'beforeStop' | 'onStop'>
+
+export function createCluster(config: Config & Settings, supervisor: Supervisor, lifeCycle: LifeCycle): Cluster {
+  const { pool, children, sockets, channels, events } = supervisor
+  const { log, grace, signals } = config
+  const api: Omit<Cluster, keyof typeof events | 'count'> = {
+    log,
+    grace,
+    signals,
+    ...lifeCycle,
+    workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
+    scale(value) {
+      const count = readCount('the count for scale()', value)
+      if (count === undefined) throw invalid('the count for scale()', 'given', value)
+      pool.scale(count)
+    },
+    async replace(worker, options = {}) {
+      if (typeof worker?.slot !== 'number') throw invalid('the worker to replace', 'one of cluster.workers()', worker)
+      const timeout = duration('timeout', options.timeout) ?? 60_000
+      return (await pool.replace(worker, { timeout, settle: duration('settle', options.settle) ?? 0 })).info
+    },
+    kill: (worker, reason) => supervisor.find(worker.id)?.kill(reason),
+    neverGiveUp() {
+      config.respawn.giveUpAfter = Infinity
+    },
+    share(server) {
+      if (config.sockets !== 'direct')
+        throw new Error("thronged: the master can share a server only with sockets: 'direct'")
+      return sockets.share(server)
+    },
+    channel: <Incoming, Outgoing>(name: string): MasterChannel<Incoming, Outgoing> => ({
+      send: async (worker, body, handle) =>
+        supervisor.find(worker.id)?.send({ type: 'plugin', name, body }, handle) ?? false,
+      on: (listener) => void channels.on(`:${name}`, listener),
+    }),
+  }
+  return Object.defineProperty(Object.assign(events, api), 'count', { get: () => pool.count }) as Cluster
+}

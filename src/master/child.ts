@@ -1,0 +1,221 @@
+// Runs in the master: one worker process, from its fork to its exit.
+import type { SendHandle } from 'node:child_process'
+import cluster, { type Worker } from 'node:cluster'
+import { receive, SOCKETS_VARIABLE, send, type ToMaster, type ToWorker } from '../channel'
+import type { ExitCause, WorkerInfo } from '../contract'
+import type { Config } from '../options'
+import { after, now } from '../time'
+import type { Member } from './pool'
+import type { Settings } from './settings'
+
+/** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
+const EXIT_WAIT = 250
+/** How long a worker that is up may take to listen on the rest of its predecessor's sockets. */
+const SOCKETS_WAIT = 10_000
+
+export interface Exit {
+  code: number | null
+  signal: string | null
+  cause: ExitCause
+  /** What happened, as the rest of a sentence about the worker. */
+  how: string
+  failed: boolean
+}
+
+export interface Observer {
+  forked(child: Child): void
+  /** Its readiness or its sockets may have changed. */
+  progressed(child: Child, becameReady: boolean): void
+  /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
+  left(child: Child, byItself: boolean): void
+  exited(child: Child, exit: Exit): void
+  message(child: Child, message: ToMaster, handle?: SendHandle): void
+  holdsSlot(child: Child): boolean
+}
+
+export class Child implements Member {
+  id = 0
+  pid = 0
+  state: WorkerInfo['state'] = 'starting'
+  readyAt: number | undefined
+  exit: Exit | undefined
+  /** Its kept-alive connections, once it has reported them. */
+  connections: number | undefined
+  shedding = false
+  private worker: Worker | undefined
+  /** Messages for a worker that has not reached throng(), and would drop them. Undefined once it has. */
+  private outbox: (() => void)[] | undefined = []
+  /** Node never calls back for messages that queue behind a socket which a dead worker did not take. */
+  private readonly unwritten = new Set<(written: boolean) => void>()
+  private readonly seen = { servers: 0, datagrams: 0, booted: false, declared: false }
+  private cause: ExitCause | undefined
+  private killedFor: string | undefined
+  private crash: string | undefined
+  private readonly timers: (() => void)[] = []
+
+  constructor(
+    readonly slot: number,
+    private expectedSockets: number,
+    private readonly config: Config & Settings,
+    private readonly observer: Observer,
+  ) {
+    try {
+      this.watch(cluster.fork({ WORKER_ID: slot, [SOCKETS_VARIABLE]: config.sockets }))
+    } catch (error) {
+      setImmediate(() => this.failedToFork(error as Error))
+    }
+  }
+
+  get sockets(): number {
+    return this.seen.servers + this.seen.datagrams
+  }
+
+  /** Whether it is ready and has asked for every socket that it is going to. */
+  get complete(): boolean {
+    return this.state === 'ready' && this.sockets >= this.expectedSockets
+  }
+
+  get info(): WorkerInfo {
+    return { id: this.id, slot: this.slot, pid: this.pid, state: this.state }
+  }
+
+  get name(): string {
+    return this.pid ? `worker ${this.id} (slot ${this.slot}, pid ${this.pid})` : `the worker for slot ${this.slot}`
+  }
+
+  send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
+    const { worker, outbox } = this
+    if (!worker || this.exit) return Promise.resolve(false)
+    return new Promise((resolve) => {
+      this.unwritten.add(resolve)
+      const post = async (): Promise<void> => {
+        resolve(await send(worker.process, message, handle))
+        this.unwritten.delete(resolve)
+      }
+      if (outbox) outbox.push(post)
+      else void post()
+    })
+  }
+
+  stop(cause: 'stop' | 'retire' | 'orphan', signal = this.config.stopSignal): void {
+    if (this.state === 'stopping') return
+    if (this.outbox) this.signal(signal)
+    void this.send({ type: 'stop', cause, signal })
+    this.leave(cause === 'retire' ? cause : 'stop')
+  }
+
+  kill(reason: string): void {
+    this.killedFor ??= reason
+    this.signal('SIGKILL')
+  }
+
+  private signal(signal: NodeJS.Signals): void {
+    if (this.pid) this.worker?.process.kill(signal)
+  }
+
+  private watch(worker: Worker): void {
+    this.worker = worker
+    this.id = worker.id
+    this.pid = worker.process.pid ?? 0
+    // Once the process exists, an error is only a message or a signal that came too late.
+    worker.on('error', (error) => this.pid || this.failedToFork(error))
+    if (!this.pid) return
+    process.nextTick(() => this.observer.forked(this))
+    receive<ToMaster>(worker.process, (message, handle) => this.receive(message, handle))
+    worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
+      if (message === 'ready' || message?.cmd === 'ready') this.receive({ type: 'ready' })
+      else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
+        void this.send({ type: 'stop', cause: 'retire', signal: this.config.stopSignal })
+        this.leave('leave')
+      }
+    })
+    worker.on('listening', ({ addressType }) => {
+      if (typeof addressType === 'string') this.progress({ datagrams: this.seen.datagrams + 1 })
+    })
+    worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
+    worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => this.exited(code, signal))
+  }
+
+  private receive(message: ToMaster, handle?: SendHandle): void {
+    if (message.type === 'hello') {
+      for (const post of this.outbox ?? []) post()
+      this.outbox = undefined
+      this.progress({})
+    } else if (message.type === 'booted') this.progress({ booted: true })
+    else if (message.type === 'ready') this.progress({ declared: true })
+    else if (message.type === 'listening') this.progress({ servers: message.count })
+    else if (message.type === 'leaving') this.leave('leave')
+    else if (message.type === 'crash') this.crash = message.reason
+    else this.observer.message(this, message, handle)
+  }
+
+  private progress(news: Partial<Child['seen']>): void {
+    if (this.state === 'stopping') return
+    Object.assign(this.seen, news)
+    const becameReady = this.state === 'starting' && this.meetsReadiness()
+    if (becameReady) {
+      this.state = 'ready'
+      this.readyAt = now()
+    }
+    if ((becameReady || news.servers) && this.sockets < this.expectedSockets) {
+      // New code may need fewer sockets. A successor on trial gets no such doubt: a time-out is never success.
+      this.later(SOCKETS_WAIT, () => {
+        if (this.state === 'ready' || this.observer.holdsSlot(this)) this.expectedSockets = 0
+        this.progress({})
+      })
+    }
+    this.observer.progressed(this, becameReady)
+  }
+
+  private meetsReadiness(): boolean {
+    const { declared, booted } = this.seen
+    if (this.config.readyWhen === 'started') return true
+    if (this.config.readyWhen === 'ready') return declared
+    if (this.config.readyWhen === 'listening') return this.sockets > 0
+    return declared || (this.sockets >= this.expectedSockets && (booted || this.sockets > 0))
+  }
+
+  private leave(cause: ExitCause): void {
+    if (this.state === 'stopping') return
+    this.state = 'stopping'
+    this.cause = cause
+    this.later(this.config.grace, () => this.kill(`it was still running when grace (${this.config.grace} ms) ended`))
+    this.observer.left(this, cause === 'leave')
+  }
+
+  private exited(code: number | null, signal: NodeJS.Signals | null): void {
+    const killed = signal === 'SIGKILL' && this.killedFor !== undefined
+    // A stop signal ends a worker that is still booting, and some handlers exit as a shell would report one.
+    const stopped = signal
+      ? signal === this.config.stopSignal || this.config.signals.includes(signal)
+      : this.cause !== undefined && (code === 130 || code === 143)
+    const failed = code !== 0 && !stopped
+    let how = signal ? `was killed by ${signal}` : `exited with code ${code}`
+    if (killed) how += `: ${this.killedFor}`
+    else if (signal === 'SIGKILL') how += ', perhaps for lack of memory'
+    else if (this.crash) how += ` (${this.crash})`
+    this.end({ code, signal, how, failed, cause: killed ? 'kill' : failed ? 'crash' : (this.cause ?? 'leave') })
+  }
+
+  private failedToFork(error: Error): void {
+    // Node would list this worker for ever, since no exit follows.
+    delete cluster.workers?.[this.id]
+    this.end({ code: null, signal: null, how: `could not be forked (${error.message})`, failed: true, cause: 'crash' })
+  }
+
+  private end(exit: Exit): void {
+    if (this.exit) return
+    this.exit = exit
+    for (const cancel of this.timers) cancel()
+    for (const resolve of this.unwritten) resolve(false)
+    if (this.state !== 'stopping') {
+      this.state = 'stopping'
+      this.observer.left(this, false)
+    }
+    this.observer.exited(this, exit)
+  }
+
+  private later(time: number, action: () => void): void {
+    if (!this.exit) this.timers.push(after(time, action))
+  }
+}

@@ -1,0 +1,224 @@
+// Runs in the master: the reconciler. It touches no process and no clock but through its host.
+import { type Respawn, reforkDelay, stableAfter } from './respawn'
+
+export interface Member {
+  readonly id: number
+  readonly slot: number
+  /** When it became ready, if it has. */
+  readonly readyAt: number | undefined
+  /** How many sockets it listens on. */
+  readonly sockets: number
+}
+
+export interface Host<M extends Member> {
+  now(): number
+  after(time: number, action: () => void): () => void
+  /** Starts a worker whose predecessor listened on `sockets` sockets. Neither this nor `retire` calls back at once. */
+  fork(slot: number, sockets: number): M
+  retire(member: M): void
+  /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
+  end(trouble?: string): void
+}
+
+/** A replacement in progress. */
+interface Trial<M> extends Conditions {
+  successor?: M
+  done: Promise<M>
+  resolve(successor: M): void
+  reject(error: Error): void
+  cancelTimer(): void
+}
+
+interface Conditions {
+  timeout: number
+  settle: number
+}
+
+interface Slot<M> {
+  holder?: M | undefined
+  trial?: Trial<M> | undefined
+  /** The holder that left last, and when. */
+  former?: { member: M; leftAt: number; failure?: string | undefined }
+  departures: number
+  failures: number
+  sockets: number
+}
+
+export class Pool<M extends Member> {
+  private readonly slots: Slot<M>[] = []
+  /** Every worker that has not exited, with or without a slot. */
+  private readonly alive = new Set<M>()
+  private phase: 'new' | 'running' | 'stopped' = 'new'
+  private reforkUntil = Infinity
+  private failingSince: number | undefined
+  private cancelWake = (): void => {}
+
+  constructor(
+    private readonly host: Host<M>,
+    private readonly respawn: Respawn,
+  ) {}
+
+  get count(): number {
+    return this.slots.length
+  }
+
+  /** Whether a worker that leaves now is reforked. */
+  get reforks(): boolean {
+    return this.phase === 'running' && this.host.now() < this.reforkUntil
+  }
+
+  /** Who holds each slot. */
+  holders(): (M | undefined)[] {
+    return this.slots.map((slot) => slot.holder)
+  }
+
+  isSuccessor(member: M): boolean {
+    return this.slots[member.slot]?.trial?.successor === member
+  }
+
+  start(lifetime: number): void {
+    if (this.phase !== 'new') return
+    this.phase = 'running'
+    this.reforkUntil = this.host.now() + lifetime
+    // A cluster that starts empty has nothing to keep alive.
+    if (this.count > 0) this.reconcile()
+  }
+
+  stop(): void {
+    this.phase = 'stopped'
+    this.cancelWake()
+    for (const slot of this.slots) this.endTrial(slot)?.reject(new Error('the cluster is stopping'))
+  }
+
+  scale(count: number): void {
+    for (const slot of this.slots.splice(count)) {
+      this.abandon(slot, 'the slot was scaled away')
+      if (slot.holder) this.host.retire(slot.holder)
+    }
+    while (this.count < count) this.slots.push({ departures: 0, failures: 0, sockets: 0 })
+    this.reconcile()
+  }
+
+  async replace(target: { id?: number; slot: number }, conditions: Conditions): Promise<M> {
+    const slot = this.slots[target.slot]
+    if (this.phase === 'stopped') throw new Error('the cluster is stopping')
+    if (!slot) throw new Error(`there is no slot ${target.slot}`)
+    if (target.id !== undefined && target.id !== slot.holder?.id) {
+      if (target.id !== slot.trial?.successor?.id) throw new Error(`worker ${target.id} is gone or already stopping`)
+      return this.replace(await slot.trial.done, conditions)
+    }
+    if (slot.trial) return slot.trial.done
+    const trial = { ...conditions } as Trial<M>
+    trial.done = new Promise((resolve, reject) => Object.assign(trial, { resolve, reject }))
+    trial.cancelTimer = this.host.after(trial.timeout, () => {
+      const name = trial.successor ? `worker ${trial.successor.id}` : 'the successor'
+      this.abandon(slot, `${name} was not ready within ${trial.timeout} ms`)
+      this.reconcile()
+    })
+    slot.trial = trial
+    this.reconcile()
+    return trial.done
+  }
+
+  ready(member: M): void {
+    const slot = this.slots[member.slot]
+    const trial = slot?.trial
+    if (!slot || trial?.successor !== member) return
+    const promote = (): void => {
+      if (slot.holder) this.host.retire(slot.holder)
+      slot.holder = member
+      this.endTrial(slot)?.resolve(member)
+    }
+    trial.cancelTimer()
+    if (trial.settle > 0) trial.cancelTimer = this.host.after(trial.settle, promote)
+    else promote()
+  }
+
+  /** A worker has stopped serving, though its process may go on for a while. */
+  left(member: M): void {
+    this.vacate(member, 'disconnected')
+    this.reconcile()
+  }
+
+  /** A worker's process is gone. */
+  exited(member: M, how: string, failed: boolean): void {
+    const slot = this.slots[member.slot]
+    this.vacate(member, how)
+    this.alive.delete(member)
+    if (slot?.former?.member === member) {
+      slot.failures = failed ? slot.failures + 1 : 0
+      slot.former.failure = failed ? `worker ${member.id} ${how}` : undefined
+      const healthy = !failed || [member, ...this.alive].some((other) => this.stayedUp(other))
+      this.failingSince = healthy ? undefined : (this.failingSince ?? this.host.now())
+      if (this.phase === 'running' && this.host.now() >= this.giveUpAt) {
+        this.host.end(`giving up: no worker has stayed up for ${this.respawn.giveUpAfter} ms; ${slot.former.failure}`)
+      }
+    } else if (this.stayedUp(member)) this.failingSince = undefined
+    this.reconcile()
+  }
+
+  private get giveUpAt(): number {
+    return (this.failingSince ?? Infinity) + this.respawn.giveUpAfter
+  }
+
+  private stayedUp(member: M): boolean {
+    return this.host.now() - (member.readyAt ?? Infinity) >= stableAfter(this.respawn)
+  }
+
+  private vacate(member: M, how: string): void {
+    const slot = this.slots[member.slot]
+    if (slot?.trial?.successor === member) {
+      const when = member.readyAt === undefined ? 'before it was ready' : 'before it had settled'
+      this.endTrial(slot)?.reject(new Error(`worker ${member.id} ${how} ${when}`, { cause: member }))
+    }
+    if (slot?.holder !== member) return
+    if (this.stayedUp(member)) slot.departures = slot.failures = 0
+    if (member.readyAt !== undefined) slot.sockets = member.sockets
+    slot.departures++
+    slot.holder = undefined
+    slot.former = { member, leftAt: this.host.now() }
+  }
+
+  private endTrial(slot: Slot<M>): Trial<M> | undefined {
+    const { trial } = slot
+    slot.trial = undefined
+    trial?.cancelTimer()
+    return trial
+  }
+
+  private abandon(slot: Slot<M>, reason: string): void {
+    const trial = this.endTrial(slot)
+    if (trial?.successor) this.host.retire(trial.successor)
+    trial?.reject(new Error(reason))
+  }
+
+  /** Forks whatever the slots lack and is due, and wakes again for what is not due yet. */
+  private reconcile(): void {
+    if (this.phase !== 'running') return
+    this.cancelWake()
+    const now = this.host.now()
+    const reforks = now < this.reforkUntil
+    let wakeAt = this.reforkUntil
+    for (const [index, slot] of this.slots.entries()) {
+      const fork = (): M => {
+        const member = this.host.fork(index, slot.holder?.sockets ?? slot.sockets)
+        this.alive.add(member)
+        return member
+      }
+      if (slot.trial) slot.trial.successor ??= fork()
+      else if (!slot.holder && (!slot.former || reforks)) {
+        const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
+        // Giving up takes a failure, so one last attempt is made when its time has come.
+        const at = now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due
+        if (at <= now) slot.holder = fork()
+        else wakeAt = Math.min(wakeAt, at)
+      }
+    }
+    // This timer also keeps the master alive for the whole lifetime.
+    if (reforks) this.cancelWake = this.host.after(wakeAt - now, () => this.reconcile())
+    else if (this.alive.size === 0 && this.count > 0) {
+      const failure = this.slots.find((slot) => slot.former?.failure)?.former?.failure
+      this.host.end(failure && `the lifetime is over, and ${failure}`)
+    }
+  }
+}

@@ -1,0 +1,53 @@
+// Runs in the master: the options that only it needs.
+import { readFileSync } from 'node:fs'
+import type { Config } from '../options'
+import { duration, given, oneOf, record, unknownKeys } from '../values'
+import { defaultCount, readCount } from './count'
+import type { Respawn } from './respawn'
+
+const KNOWN = `worker start master count workers lifetime grace signals readyWhen respawn sockets keepAlive
+  args execArgv logger logLevel plugins`.split(/\s+/)
+
+export interface Settings {
+  count: number
+  lifetime: number
+  respawn: Respawn
+  readyWhen: 'auto' | 'listening' | 'started' | 'ready'
+  sockets: 'direct' | 'round-robin'
+}
+
+export function readSettings({ options, log }: Config): Settings {
+  const written = record('respawn', options.respawn) ?? {}
+  const lifetime = duration('lifetime', options.lifetime)
+  const respawn = {
+    delay: duration('respawn.delay', written.delay) ?? 100,
+    maxDelay: duration('respawn.maxDelay', written.maxDelay) ?? 10_000,
+    giveUpAfter: duration('respawn.giveUpAfter', written.giveUpAfter) ?? 60_000,
+  }
+  // A lifetime that the user wrote is a promise, and once it has ended nothing is reforked anyway.
+  if (lifetime !== undefined) respawn.giveUpAfter = Infinity
+  for (const warning of [...unknownKeys(options, KNOWN), ...unknownKeys(written, Object.keys(respawn), 'respawn.')]) {
+    log.warn(warning)
+  }
+  const countName = given(options.count) === undefined ? 'workers' : 'count'
+  return {
+    count: readCount(countName, options[countName]) ?? defaultCount({ env: process.env, cpus, read: readText }),
+    lifetime: lifetime ?? Infinity,
+    respawn,
+    readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',
+    sockets: oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct',
+  }
+}
+
+function cpus(): number {
+  return (require('node:os') as typeof import('node:os')).availableParallelism()
+}
+
+/** The text of a file, or an empty one where it cannot be read. */
+export function readText(path: string): string {
+  try {
+    return readFileSync(path, 'utf8')
+  } catch {
+    return ''
+  }
+}

@@ -1,0 +1,137 @@
+// Runs in the master: joins the worker processes to the pool, the sockets and the public events.
+import type { SendHandle } from 'node:child_process'
+import { EventEmitter } from 'node:events'
+import type { ToMaster } from '../channel'
+import type { ClusterEvents } from '../contract'
+import type { Config } from '../options'
+import { after, now } from '../time'
+import { excess } from './balance'
+import { Child, type Exit, type Observer } from './child'
+import { Pool } from './pool'
+import type { Settings } from './settings'
+import { Sockets } from './sockets'
+
+export class Supervisor implements Observer {
+  readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
+  /** Plugins' messages, by channel name. */
+  readonly channels = new EventEmitter().setMaxListeners(0)
+  readonly children = new Set<Child>()
+  readonly sockets = new Sockets()
+  readonly pool: Pool<Child>
+  private started = false
+  private stopping: { clean: boolean; done(clean: boolean): void } | undefined
+  private readonly explained = new Set<string>()
+
+  constructor(
+    private readonly config: Config & Settings,
+    end: (trouble?: string) => void,
+  ) {
+    const fork = (slot: number, sockets: number): Child => {
+      const child = new Child(slot, sockets, config, this)
+      this.children.add(child)
+      return child
+    }
+    const retire = (child: Child): void => child.stop('retire')
+    const wake = (time: number, action: () => void): (() => void) => after(time, action, { keepsAlive: true })
+    this.pool = new Pool({ now, after: wake, fork, retire, end }, config.respawn)
+    this.pool.scale(config.count)
+  }
+
+  find(id: number): Child | undefined {
+    for (const child of this.children) if (child.id === id) return child
+    return undefined
+  }
+
+  /** Tells every worker to stop. Resolves once they are gone, to whether all of them ended well. */
+  stop(cause: 'stop' | 'orphan', signal?: NodeJS.Signals): Promise<boolean> {
+    this.pool.stop()
+    this.sockets.closeAll()
+    return new Promise((done) => {
+      this.stopping ??= { clean: true, done }
+      for (const child of this.children) child.stop(cause, signal)
+      if (this.children.size === 0) done(true)
+    })
+  }
+
+  /** Acts on every slot being up. */
+  review(): void {
+    const holders = this.pool.holders()
+    if (this.stopping || !holders.every((child) => child?.state === 'ready')) return
+    if ([...this.children].every((child) => child.complete || child.state === 'stopping')) this.sockets.closeUnused()
+    if (this.started) return
+    this.started = true
+    this.events.emit('started')
+  }
+
+  holdsSlot(child: Child): boolean {
+    return this.pool.holders()[child.slot] === child
+  }
+
+  forked(child: Child): void {
+    this.config.log.debug(`${child.name} was forked`)
+    this.events.emit('fork', child.info)
+  }
+
+  progressed(child: Child, becameReady: boolean): void {
+    if (becameReady) {
+      this.config.log.info(`${child.name} is ready`)
+      this.events.emit('ready', child.info)
+      this.pool.ready(child)
+      this.balance()
+    }
+    this.review()
+  }
+
+  left(child: Child, byItself: boolean): void {
+    this.sockets.forget(child)
+    if (byItself) this.pool.left(child)
+    // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
+    process.nextTick(() => {
+      if (child.pid) this.events.emit('leave', child.info)
+      this.review()
+      this.balance()
+    })
+  }
+
+  exited(child: Child, { code, signal, cause, how, failed }: Exit): void {
+    const { stopping } = this
+    const heldSlot = this.holdsSlot(child)
+    this.children.delete(child)
+    process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause))
+    const next = heldSlot && this.pool.reforks ? '; starting a replacement' : ''
+    // Whoever asked for a successor reports its failure.
+    this.config.log[failed && !this.pool.isSuccessor(child) ? 'warn' : 'info'](`${child.name} ${how}${next}`)
+    this.pool.exited(child, how, failed)
+    if (stopping && failed) stopping.clean = false
+    if (stopping && this.children.size === 0) stopping.done(stopping.clean)
+  }
+
+  message(child: Child, message: ToMaster, handle?: SendHandle): void {
+    if (message.type === 'plugin') this.channels.emit(`:${message.name}`, message.body, child.info, handle)
+    else if (child.state === 'stopping') return
+    else if (message.type === 'bind') this.sockets.grant(child, message)
+    else if (message.type === 'release') this.sockets.release(child, message.key)
+    else if (message.type === 'connections') {
+      child.connections = message.count
+      this.balance()
+    } else if (message.type === 'inUse' && !this.explained.has(message.reason)) {
+      this.explained.add(message.reason)
+      this.config.log.warn(
+        `${message.reason}. Another program has that address, or the master does because listen() is called outside ` +
+          'the worker function: stop that program, choose another address, or move listen() into the worker function',
+      )
+    }
+  }
+
+  /** Tells each worker how many connections to shed, where that is any or its last order no longer holds. */
+  private balance(): void {
+    if (this.config.sockets !== 'direct') return
+    const serving = [...this.children].filter((child) => child.state === 'ready' && child.connections !== undefined)
+    const counts = excess(serving.map((child) => child.connections ?? 0))
+    for (const [index, child] of serving.entries()) {
+      const count = counts[index] ?? 0
+      if (count > 0 || child.shedding) void child.send({ type: 'shed', count })
+      child.shedding = count > 0
+    }
+  }
+}

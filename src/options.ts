@@ -1,0 +1,72 @@
+import type { Log, Logger, MasterFunction, Plugin, WorkerFunction } from './contract'
+import { createLog, LEVELS } from './log'
+import { duration, given, invalid, modulePath, oneOf, reader, record, signalList, strings } from './values'
+
+/** What both sides need. The master reads the options that only it needs from `options`. */
+export interface Config {
+  options: Record<string, unknown>
+  worker: WorkerFunction | string
+  master: MasterFunction | undefined
+  grace: number
+  signals: NodeJS.Signals[]
+  /** What a worker is told when no signal caused its stop. */
+  stopSignal: NodeJS.Signals
+  keepAlive: number | undefined
+  args: string[] | undefined
+  execArgv: string[] | undefined
+  log: Log
+  plugins: Plugin[]
+}
+
+/** Longer than the 90 s for which Heroku's router keeps an idle connection. */
+const HEROKU_KEEP_ALIVE = 95_000
+
+const masterFunction = reader('a function', (value) =>
+  typeof value === 'function' ? (value as MasterFunction) : undefined,
+)
+
+const logger = reader('a console- or pino-shaped logger, or false', (value) => {
+  const { log, warn } = value as Logger
+  return value === false || typeof (warn ?? log) === 'function' ? (value as Logger | false) : undefined
+})
+
+export function readOptions(first: unknown, second: unknown): Config {
+  const options = fromCallShape(first, second)
+  const worker = given(options.worker || options.start)
+  if (typeof worker !== 'function' && typeof worker !== 'string') throw new Error('Start function required')
+  const signals = signalList('signals', options.signals) ?? ['SIGTERM', 'SIGINT']
+  const keepAlive = given(options.keepAlive) ?? (given(process.env.DYNO) ? HEROKU_KEEP_ALIVE : false)
+  const logLevel = oneOf('logLevel', options.logLevel, [...LEVELS, 'silent']) ?? 'warn'
+  return {
+    options,
+    worker: typeof worker === 'string' ? (modulePath('worker', worker) as string) : (worker as WorkerFunction),
+    master: masterFunction('master', options.master),
+    grace: duration('grace', options.grace) ?? 5000,
+    signals,
+    stopSignal: signals.includes('SIGTERM') ? 'SIGTERM' : (signals[0] ?? 'SIGTERM'),
+    keepAlive: keepAlive === false ? undefined : duration('keepAlive', keepAlive),
+    args: strings('args', options.args),
+    execArgv: strings('execArgv', options.execArgv),
+    log: createLog(logger('logger', options.logger), logLevel),
+    plugins: readPlugins(options.plugins ?? []),
+  }
+}
+
+function fromCallShape(first: unknown, second: unknown): Record<string, unknown> {
+  if (typeof first === 'function') return { worker: first }
+  if (typeof first === 'object' && first !== null) return record('options', first) ?? {}
+  return { count: first, worker: second }
+}
+
+function readPlugins(plugins: unknown): Plugin[] {
+  if (!Array.isArray(plugins)) throw invalid('plugins', 'a list such as [reload()]', plugins)
+  const names = new Set<string>()
+  for (const plugin of plugins as Plugin[]) {
+    if (typeof plugin !== 'object' || typeof plugin?.name !== 'string') {
+      throw invalid('each of plugins', 'a plugin, made by a call such as reload()', plugin)
+    }
+    if (names.has(plugin.name)) throw invalid('each of plugins', 'listed once', `${plugin.name} twice`)
+    names.add(plugin.name)
+  }
+  return plugins
+}

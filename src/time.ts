@@ -1,0 +1,31 @@
+/** Node fires a longer timer at once. */
+export const LONGEST_TIMER = 2 ** 31 - 1
+
+/** Milliseconds on a clock that never jumps. */
+export function now(): number {
+  return process.uptime() * 1000
+}
+
+/** Calls `action` after any time, `Infinity` included, and returns what cancels it. */
+export function after(time: number, action: () => void, { keepsAlive = false } = {}): () => void {
+  let timer: NodeJS.Timeout
+  const arm = (left: number): void => {
+    timer = left > LONGEST_TIMER ? setTimeout(arm, LONGEST_TIMER, left - LONGEST_TIMER) : setTimeout(action, left)
+    if (!keepsAlive) timer.unref()
+  }
+  arm(Math.max(1, Math.ceil(time)))
+  return () => clearTimeout(timer)
+}
+
+/** Waits for `work`, but no longer than `time`. Resolves to whether it finished. */
+export function within(time: number, work: Promise<unknown>): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    const cancel = after(time, () => resolve(false), { keepsAlive: true })
+    work.then(() => resolve(true), reject).finally(cancel)
+  })
+}
+
+/** Waits for `time` and then for one look at the sockets, which a timer alone would come before. */
+export function afterPoll(time: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(() => setImmediate(resolve), time))
+}

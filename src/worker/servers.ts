@@ -1,0 +1,96 @@
+// Runs in a worker: the servers that it listens on, and what the master needs to know of them.
+import { subscribe } from 'node:diagnostics_channel'
+import { errorMonitor } from 'node:events'
+import type { Server } from 'node:net'
+import { send } from '../channel'
+import { Connections } from '../connections'
+import { LONGEST_TIMER } from '../time'
+import { onceNotAccepting } from './listen'
+
+/** Changes in the number of connections are reported together, this long after the first. */
+const REPORT_DELAY = 100
+
+export class Servers {
+  readonly connections = new Connections(() => this.reportSoon())
+  /** The servers that listen now. */
+  readonly listening = new Set<Server>()
+  /** Whether this worker takes part in balancing. */
+  sheds = true
+  private readonly known = new WeakSet<Server>()
+  private readonly asking = new Set<Server>()
+  private readonly listeners: ((server: Server) => void)[] = []
+  private afterAsking: (() => void) | undefined
+  private reportTimer: NodeJS.Timeout | undefined
+
+  constructor(private readonly keepAlive: number | undefined) {
+    subscribe('tracing:net.server.listen:asyncStart', (message) => this.ask((message as { server: Server }).server))
+    subscribe('tracing:net.server.listen:asyncEnd', (message) => this.add((message as { server: Server }).server))
+  }
+
+  onServer(listener: (server: Server) => void): void {
+    this.listeners.push(listener)
+    for (const server of this.listening) listener(server)
+  }
+
+  /** Calls `action` once every `listen()` so far has had its answer. */
+  whenAnswered(action: () => void): void {
+    if (this.asking.size === 0) action()
+    else this.afterAsking = action
+  }
+
+  private ask(server: Server): void {
+    if (this.asking.has(server)) return
+    this.asking.add(server)
+    const answered = (error?: unknown): void => {
+      server.off(errorMonitor as never, answered).off('listening', answered)
+      explainInUse(error)
+      this.asking.delete(server)
+      // Deferred, so that a worker that dies of the error is never taken for ready.
+      if (this.asking.size === 0 && this.afterAsking) setImmediate(this.afterAsking)
+    }
+    server.on(errorMonitor as never, answered).on('listening', answered)
+  }
+
+  private add(server: Server): void {
+    const reportSockets = (): void => void send(process, { type: 'listening', count: this.listening.size })
+    this.listening.add(server)
+    onceNotAccepting(server, () => {
+      this.listening.delete(server)
+      setImmediate(reportSockets)
+    })
+    if (!this.known.has(server)) {
+      this.known.add(server)
+      this.connections.watch(server)
+      if ('keepAliveTimeout' in server) this.prepareHttp(server)
+      for (const listener of this.listeners) listener(server)
+    }
+    // After the app's own listeners, which may throw.
+    server.once('listening', reportSockets)
+  }
+
+  private prepareHttp(server: { keepAliveTimeout: unknown }): void {
+    this.reportSoon()
+    if (this.keepAlive === undefined) return
+    const untouched = (require('node:http') as typeof import('node:http')).createServer().keepAliveTimeout
+    // Node adds a second to the time-out, and reads 0 as none.
+    if (server.keepAliveTimeout === untouched) {
+      server.keepAliveTimeout = this.keepAlive > LONGEST_TIMER - 1000 ? 0 : this.keepAlive
+    }
+  }
+
+  private reportSoon(): void {
+    this.reportTimer ??= setTimeout(() => {
+      this.reportTimer = undefined
+      const count = this.connections.keptAlive()
+      const speaksHttp = [...this.listening].some((server) => 'keepAliveTimeout' in server)
+      if (this.sheds && speaksHttp) void send(process, { type: 'connections', count })
+    }, REPORT_DELAY).unref()
+  }
+}
+
+/** Has the master explain an address in use, once, however many workers meet it. */
+export function explainInUse(error: unknown): void {
+  if (error instanceof Error && 'code' in error && error.code === 'EADDRINUSE') {
+    void send(process, { type: 'inUse', reason: error.message })
+  }
+}

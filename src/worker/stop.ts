@@ -1,0 +1,112 @@
+// Runs in a worker: the one path by which it stops, whatever the cause.
+import type { Worker } from 'node:cluster'
+import { send } from '../channel'
+import { lingerFor } from '../connections'
+import type { StopCause } from '../contract'
+import { flushOutput, runHooks } from '../ending'
+import type { Config } from '../options'
+import { after, LONGEST_TIMER, within } from '../time'
+import { stopAccepting } from './listen'
+import type { Servers } from './servers'
+import { deliver, hasOwnHandler } from './signals'
+
+/** Slot 0 waits this long for a pause in new connections, so that it is the last to close each socket. */
+const LAST_QUIET = 25
+
+export class Stop {
+  readonly hooks: (() => unknown)[] = []
+  private readonly controller = new AbortController()
+  readonly signal: AbortSignal = this.controller.signal
+  private appIsDone = false
+  private onAppDone = (): void => {}
+  private disconnecting = false
+
+  constructor(
+    private readonly config: Config,
+    private readonly worker: Worker,
+    private readonly slot: number,
+    private readonly servers: Servers,
+  ) {
+    // Ahead of Node's listener, which exits at once unless it takes the disconnect for a planned one.
+    process.prependListener('disconnect', () => {
+      if (this.disconnecting) return
+      if (worker.exitedAfterDisconnect) return this.disconnect()
+      worker.exitedAfterDisconnect = true
+      killSelfAfter(config.grace)
+      this.begin('orphan', config.stopSignal)
+    })
+  }
+
+  /** The app has done its cleanup, or wants to leave. */
+  readonly disconnect = (): void => {
+    this.appIsDone = true
+    this.onAppDone()
+    this.begin('disconnect')
+  }
+
+  begin(cause: StopCause, signal?: NodeJS.Signals): void {
+    if (this.signal.aborted) return
+    void send(process, { type: 'leaving' })
+    this.servers.connections.endAll(this.servers.listening)
+    this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
+    void this.run(cause, signal)
+  }
+
+  private async run(cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
+    const linger = lingerFor(this.config.grace)
+    const servers = [...this.servers.listening]
+    const closeServers = (): Promise<void> => {
+      for (const server of servers) if (server.listening) server.close()
+      return new Promise(setImmediate)
+    }
+    // An app that has closed its servers may run out of work, as it would outside a cluster.
+    const onClose = (): void => {
+      setImmediate(() => servers.some((server) => server.listening) || process.channel?.unref())
+    }
+    const socketsStay = cause === 'retire' || cause === 'disconnect'
+    const queue = socketsStay ? undefined : { quiet: this.slot === 0 ? LAST_QUIET : 1, limit: linger }
+    await Promise.all(servers.map((server) => stopAccepting(server, onClose, queue)))
+
+    let drained: Promise<void> | undefined
+    // Bounded, since the app's handler may be what ends a stream that is holding the drain up.
+    await within(
+      2 * linger,
+      new Promise<void>((settled) => {
+        drained = this.servers.connections.drain(linger, settled)
+      }),
+    )
+    const appInControl = signal !== undefined && !this.appIsDone && hasOwnHandler(signal)
+    const appDone = new Promise<void>((resolve) => {
+      this.onAppDone = resolve
+    })
+    if (appInControl) deliver(signal, this.disconnect)
+    await drained
+    if (!appInControl) await closeServers()
+    await runHooks(this.hooks, this.config.log)
+    if (appInControl) await appDone.then(closeServers)
+    // A plugin may have sent this worker connections in the meantime.
+    await this.servers.connections.drain(linger)
+    await this.exit(linger)
+  }
+
+  private async exit(linger: number): Promise<void> {
+    this.disconnecting = true
+    if (process.connected) {
+      // The master's answer proves that it has every message, and has taken back any connection on its way here.
+      process.channel?.ref()
+      await within(linger, new Promise((resolve) => this.worker.once('disconnect', resolve).disconnect()))
+    }
+    const exit = (): Promise<void> => flushOutput().then(() => process.exit())
+    // Under throng, I/O that was started just before disconnect() finishes.
+    if (this.appIsDone) after(linger, exit)
+    else await exit()
+  }
+}
+
+/** With no master to enforce grace, a thread does: a timer would never fire in a worker that spins. */
+function killSelfAfter(grace: number): void {
+  if (grace > LONGEST_TIMER) return
+  const { Worker: Thread } = require('node:worker_threads') as typeof import('node:worker_threads')
+  const source = `setTimeout(() => process.kill(process.pid, 'SIGKILL'), ${grace})`
+  new Thread(source, { eval: true, execArgv: [], env: {} }).on('error', () => {}).unref()
+}

@@ -1,0 +1,73 @@
+const assert = require('node:assert/strict')
+const { test } = require('node:test')
+const { oneLine } = require('../../dist/log')
+const { excess } = require('../../dist/master/balance')
+const { defaultCount } = require('../../dist/master/count')
+const { reforkDelay } = require('../../dist/master/respawn')
+const { duration, integer } = require('../../dist/values')
+const { fc, holds } = require('../support/property')
+
+const machine = (cpus, files, env = {}) => ({ env, cpus: () => cpus, read: (path) => files[path] ?? '' })
+
+test('the count is the least quota of a cgroup and those above it, rounded up', () =>
+  holds(
+    fc.integer({ min: 1, max: 64 }),
+    fc.array(fc.nat(3_000_000), { minLength: 3, maxLength: 3 }),
+    (cpus, quotas) => {
+      const expected = Math.min(cpus, ...quotas.filter(Boolean).map((quota) => Math.ceil(quota / 100_000)))
+      const v2 = { '/proc/self/cgroup': '0::/pod/app\n' }
+      const v1 = { '/proc/self/cgroup': '5:cpuset:/other\n4:cpu,cpuacct:/pod/app\n' }
+      for (const [depth, folder] of ['', '/pod', '/pod/app'].entries()) {
+        v2[`/sys/fs/cgroup${folder}/cpu.max`] = `${quotas[depth] || 'max'} 100000\n`
+        v1[`/sys/fs/cgroup/cpu${folder}/cpu.cfs_quota_us`] = `${quotas[depth] || -1}\n`
+        v1[`/sys/fs/cgroup/cpu${folder}/cpu.cfs_period_us`] = '100000\n'
+      }
+      assert.deepEqual([defaultCount(machine(cpus, v2)), defaultCount(machine(cpus, v1))], [expected, expected])
+    },
+  ))
+
+test('WEB_MEMORY caps the count by the memory limit', () => {
+  const limited = (bytes, WEB_MEMORY) =>
+    defaultCount(machine(16, { '/sys/fs/cgroup/memory.max': bytes }, { WEB_MEMORY }))
+  assert.equal(limited(`${2 ** 31}\n`, '512'), 4)
+  assert.equal(limited(`${2 ** 31}\n`, ' 600MB\r'), 3)
+  assert.equal(limited(`${2 ** 31}\n`, undefined), 16)
+  assert.equal(limited('max\n', '512'), 16)
+  assert.throws(() => limited('max', 'much'), /WEB_MEMORY .* but is 'much'/)
+  assert.throws(() => defaultCount(machine(2000, {})), /the number of CPUs .* but is 2000/)
+})
+
+test('the back-off doubles from the second refork, and clean exits do not grow it', () => {
+  const respawn = { delay: 100, maxDelay: 1000 }
+  const turns = [1, 2, 3, 4, 5, 6, 5000]
+  assert.deepEqual(
+    turns.map((turn) => reforkDelay(respawn, turn, turn)),
+    [0, 100, 200, 400, 800, 1000, 1000],
+  )
+  assert.deepEqual(
+    turns.map((turn) => reforkDelay(respawn, turn, 0)),
+    [0, 100, 100, 100, 100, 100, 100],
+  )
+  assert.equal(reforkDelay({ delay: 0, maxDelay: 1000 }, 5000, 5000), 0)
+})
+
+test('shedding leaves nobody below the mean, and nobody far above it', () =>
+  holds(fc.array(fc.nat(500), { minLength: 1, maxLength: 16 }), (counts) => {
+    const mean = counts.reduce((sum, count) => sum + count) / counts.length
+    for (const [index, shed] of excess(counts).entries()) {
+      if (shed > 0) assert.equal(counts[index] - shed, Math.ceil(mean))
+      else assert.ok(counts[index] <= Math.max(mean + 2, mean * 1.1))
+    }
+  }))
+
+test('a number means the same as text, with any white space around it', () => {
+  const space = fc.constantFrom('', ' ', '\t', '\r', '\r\n', '\u00a0', '\ufeff')
+  return holds(fc.nat(), space, space, (number, before, after) => {
+    assert.equal(integer('n', before + number + after, 0), number)
+    assert.equal(duration('d', before + number + after), number)
+    assert.equal(duration('d', `${before}${number} S${after}`), number * 1000)
+  })
+})
+
+test('no text can break out of a log line', () =>
+  holds(fc.string({ unit: 'binary-ascii' }), (text) => assert.match(oneLine(text), /^[ -~]*$/)))

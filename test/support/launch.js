@@ -1,0 +1,201 @@
+// Starts real apps for the tests, and watches what they print.
+const { execFileSync, spawn } = require('node:child_process')
+const { EventEmitter, once } = require('node:events')
+const fs = require('node:fs')
+const { tmpdir } = require('node:os')
+const { delimiter, dirname, join, resolve } = require('node:path')
+const { createInterface } = require('node:readline')
+const { setTimeout: sleep } = require('node:timers/promises')
+const { request } = require('./client')
+
+const ROOT = resolve(__dirname, '../..')
+/** Only ever reached by a failing test, which then shows the app's output instead of hanging. */
+const PATIENCE = 60_000
+
+const cleanups = new WeakMap()
+
+/** Like `t.after`, but last registered first, so that an app ends before its folder goes. */
+function cleanUp(t, action) {
+  if (!cleanups.has(t)) {
+    cleanups.set(t, [])
+    t.after(async () => {
+      for (const cleanup of cleanups.get(t).reverse()) await cleanup()
+    })
+  }
+  cleanups.get(t).push(action)
+}
+
+/** The text of an app: a function is called with the kit and `data`. */
+function source(app, data) {
+  if (typeof app !== 'function') return app
+  return `(${app})(require(${JSON.stringify(join(__dirname, 'kit.js'))}), ${JSON.stringify(data)})\n`
+}
+
+function write(dir, name, content, data) {
+  fs.mkdirSync(dirname(join(dir, name)), { recursive: true })
+  fs.writeFileSync(join(dir, name), source(content, data))
+}
+
+/** A scratch folder with `files` in it, in which the built package is installed. */
+function folder(t, files = {}, data = undefined) {
+  const dir = fs.realpathSync(fs.mkdtempSync(join(tmpdir(), 'thronged-test-')))
+  cleanUp(t, () => fs.rmSync(dir, { recursive: true, force: true }))
+  fs.mkdirSync(join(dir, 'node_modules'))
+  fs.symlinkSync(ROOT, join(dir, 'node_modules/thronged'))
+  for (const [name, content] of Object.entries(files)) write(dir, name, content, data)
+  return dir
+}
+
+/** A self-signed certificate for loopback, as files for `launch`. */
+function certificateFiles() {
+  const flags = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -days 1 -subj /CN=localhost'
+  const pem = execFileSync('openssl', flags.split(' '), { encoding: 'utf8', stdio: 'pipe' })
+  return { 'key.pem': pem, 'cert.pem': pem }
+}
+
+class App {
+  lines = []
+  stderr = ''
+  #news = new EventEmitter().setMaxListeners(0)
+  #over = false
+
+  constructor(t, [command, ...args], { dir, cwd = dir, env, stdio = [] }) {
+    this.dir = dir
+    this.child = spawn(command, args, {
+      cwd,
+      detached: true,
+      stdio: ['ignore', 'pipe', 'pipe', ...stdio],
+      env: {
+        PATH: dirname(process.execPath) + delimiter + process.env.PATH,
+        NODE_PATH: [join(dir, 'node_modules'), join(ROOT, 'node_modules')].join(delimiter),
+        APP_DIR: dir,
+        ...env,
+      },
+    })
+    this.pid = this.child.pid
+    for (const input of [this.child.stdout, this.child.stderr]) {
+      createInterface({ input }).on('line', (line) => {
+        if (input === this.child.stderr) this.stderr += `${line}\n`
+        this.lines.push(line)
+        this.#news.emit('news')
+      })
+    }
+    // Every process of the app holds these pipes, so they close only when all are gone.
+    this.child.on('close', () => {
+      this.#over = true
+      this.#news.emit('news')
+    })
+    cleanUp(t, async () => {
+      if (this.#over) return
+      this.signalAll('SIGKILL')
+      await once(this.child, 'close')
+    })
+  }
+
+  /** The master's exit code or signal, once every process of the app is gone. */
+  get exitCode() {
+    return this.#wait('the exit', () => this.#over).then(() => this.child.exitCode ?? this.child.signalCode)
+  }
+
+  matching(pattern) {
+    return this.lines.filter((line) => (pattern instanceof RegExp ? pattern.test(line) : line.includes(pattern)))
+  }
+
+  /** Waits for the `nth` line that matches, and returns it. */
+  async line(pattern, nth = 1) {
+    await this.#wait(`line ${nth} with ${pattern}`, () => this.matching(pattern).length >= nth)
+    return this.matching(pattern)[nth - 1]
+  }
+
+  /** The JSON that follows `word` on the `nth` line that starts with it. */
+  async json(word, nth = 1) {
+    return JSON.parse((await this.line(new RegExp(`^${word} `), nth)).slice(word.length))
+  }
+
+  /** Waits until `count` servers have listened, and returns who they are. */
+  async listening(count = 1) {
+    await this.line(/^listening /, count)
+    const servers = this.matching(/^listening /).map((line) => JSON.parse(line.slice('listening'.length)))
+    this.port ??= servers[0].port
+    return servers
+  }
+
+  get(path = '/', options = {}) {
+    return request({ port: this.port, path, ...options })
+  }
+
+  open(gate) {
+    write(this.dir, `.gate-${gate}`, '')
+  }
+
+  write(name, content, data) {
+    write(this.dir, name, content, data)
+  }
+
+  signal(name) {
+    process.kill(this.pid, name)
+  }
+
+  /** As Heroku, systemd and Ctrl-C do. */
+  signalAll(name) {
+    try {
+      process.kill(-this.pid, name)
+    } catch (error) {
+      if (error.code !== 'ESRCH') throw error
+    }
+  }
+
+  stop() {
+    this.signal('SIGTERM')
+    return this.exitCode
+  }
+
+  async #wait(what, done) {
+    const signal = AbortSignal.timeout(PATIENCE)
+    while (!done()) {
+      if (this.#over || signal.aborted) throw new Error(`${what} never came:\n${this.lines.slice(-60).join('\n')}`)
+      await once(this.#news, 'news', { signal }).catch(() => {})
+    }
+  }
+}
+
+/** Runs `app` as index.js of a scratch folder. `prefix` is a command that Node runs under. */
+function launch(t, app, { files, data, args = [], prefix = [], ...options } = {}) {
+  const dir = folder(t, { 'index.js': app, ...files }, data)
+  return new App(t, [...prefix, process.execPath, 'index.js', ...args], { dir, ...options })
+}
+
+/** Runs any command as an app. */
+function run(t, command, { dir = folder(t), ...options } = {}) {
+  return new App(t, command, { dir, ...options })
+}
+
+/** Polls for a state that has no event, and returns the first truthy result. */
+async function until(check) {
+  for (const deadline = Date.now() + PATIENCE; Date.now() < deadline; await sleep(10)) {
+    const result = await check()
+    if (result) return result
+  }
+  throw new Error(`never held: ${check}`)
+}
+
+/** A zombie that nobody has reaped yet is not running. */
+function isRunning(pid) {
+  try {
+    return !execFileSync('ps', ['-o', 'stat=', '-p', String(pid)], { encoding: 'utf8' }).startsWith('Z')
+  } catch {
+    return false
+  }
+}
+
+/** A `skip` option: the reason, where `command` does not work on this machine. */
+function unless(reason, command, ...args) {
+  try {
+    execFileSync(command, args, { stdio: 'ignore' })
+    return false
+  } catch {
+    return reason
+  }
+}
+
+module.exports = { ROOT, launch, run, folder, write, certificateFiles, cleanUp, until, isRunning, unless }
