@@ -32,6 +32,7 @@ export type ToMaster =
 export type ToWorker =
   | PluginMessage
   | { type: 'stop'; cause: 'stop' | 'retire' | 'orphan'; signal: NodeJS.Signals }
+  | { type: 'heard' }
   | { type: 'shed'; count: number }
   | { type: 'bound'; key: string; errno: number; tickets: unknown }
 

@@ -1,6 +1,20 @@
 // Loads users' modules, CommonJS or ES, without starting Node's ES loader for those that do not need it.
 import Module from 'node:module'
 
+/** Taken before `loadMain` changes it. */
+const launcher = process.argv[1]
+
+/** The real paths of the file that Node was started with, and of the one loaded as main since. */
+export function entryFiles(): string[] {
+  return [launcher, process.argv[1]].flatMap((file) => {
+    try {
+      return require.resolve(file as string)
+    } catch {
+      return []
+    }
+  })
+}
+
 function importFile(path: string): Promise<unknown> {
   return import((require('node:url') as typeof import('node:url')).pathToFileURL(path).href)
 }

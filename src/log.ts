@@ -2,6 +2,8 @@ import type { Log, Logger, LogLevel } from './contract'
 
 export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
 
+let latest: Log | undefined
+
 /** Shows control characters as escapes, so that no text can forge a line or drive the terminal. */
 export function oneLine(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`)
@@ -33,5 +35,11 @@ export function createLog(logger: Logger | false | undefined, least: LogLevel | 
       stderr(line)
     }
   }
-  return { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
+  latest = { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
+  return latest
+}
+
+/** The log that `throng()` was given, for helpers that have no `self`. */
+export function processLog(): Log {
+  return latest ?? createLog(undefined, 'warn')
 }

@@ -144,8 +144,11 @@ export class Child implements Member {
     } else if (message.type === 'booted') this.progress({ booted: true })
     else if (message.type === 'ready') this.progress({ declared: true })
     else if (message.type === 'listening') this.progress({ servers: message.count })
-    else if (message.type === 'leaving') this.leave('leave')
-    else if (message.type === 'crash') this.crash = message.reason
+    else if (message.type === 'leaving') {
+      this.leave('leave')
+      // After any signal that the master got together with this worker, since Node reads signals last.
+      setImmediate(() => this.send({ type: 'heard' }))
+    } else if (message.type === 'crash') this.crash = message.reason
     else this.observer.message(this, message, handle)
   }
 

@@ -84,7 +84,8 @@ export class Supervisor implements Observer {
 
   left(child: Child, byItself: boolean): void {
     this.sockets.forget(child)
-    if (byItself) this.pool.left(child)
+    // Node reads signals last. If every process got this one, the stop comes first and nothing is forked.
+    if (byItself) setImmediate(() => this.pool.left(child))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)

@@ -21,6 +21,8 @@ type GetServer = (server: Listener, query: SocketQuery, done: (errno: number, ha
 
 /** How long a closed server's last connections may delay the release of its socket. */
 const RELEASE_WAIT = 1000
+/** In milliseconds: about one turn of an idle event loop. */
+const FRESH_LOOK = 0.05
 
 /** Makes `server.listen()` ask our master, which keeps the socket open between workers, instead of Node's. */
 export function useDirectSockets(): void {
@@ -85,8 +87,8 @@ function announce(server: Server, query: SocketQuery): void {
 function afterClose(handle: Handle, action: () => void): void {
   const { close } = handle
   handle.close = (...args) => {
+    close.apply(handle, args)
     action()
-    return close.apply(handle, args)
   }
 }
 
@@ -96,10 +98,10 @@ export function onceNotAccepting(server: Listener, action: () => void): void {
 }
 
 /**
- * Takes connections from the kernel's queue until none has come for `quiet`, since closing a socket's last descriptor
- * resets those still in it. They are served only after the close, so that their clients cannot refill the queue.
+ * Closing a socket's last descriptor resets the connections in its queue. So this takes them until none has come for
+ * `quiet`, and serves them only after the close, so that their clients cannot refill the queue.
  */
-async function emptyQueue(handle: Handle, quiet: number, limit: number): Promise<() => void> {
+async function closeWhenEmpty(handle: Handle, close: () => void, quiet: number, limit: number): Promise<void> {
   const accept = handle.onconnection
   const taken: unknown[][] = []
   handle.onconnection = (...args) => void taken.push(args)
@@ -108,9 +110,15 @@ async function emptyQueue(handle: Handle, quiet: number, limit: number): Promise
     before = taken.length
     await afterPoll(quiet)
   }
-  return () => {
-    for (const args of taken) accept?.apply(handle, args)
+  // Other work may have run since the queue was seen empty. Close only right after a look that nothing followed.
+  for (let fresh = false; !fresh && now() < deadline + quiet; ) {
+    const before = taken.length
+    const lookedAt = now()
+    await new Promise(setImmediate)
+    fresh = before === taken.length && now() - lookedAt < FRESH_LOOK
   }
+  close()
+  for (const args of taken) accept?.apply(handle, args)
 }
 
 /**
@@ -125,15 +133,16 @@ export async function stopAccepting(
   const handle = server._handle
   if (!handle) return
   const address = server.address()
-  const serveTaken = queue && (await emptyQueue(handle, queue.quiet, queue.limit))
-  if (server._handle === handle) {
+  const getsockname = (out: object): number => {
+    Object.assign(out, address)
+    return 0
+  }
+  const standIn = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
+  const close = (): void => {
+    if (server._handle !== handle) return
     handle.close()
-    const getsockname = (out: object): number => {
-      Object.assign(out, address)
-      return 0
-    }
-    const standIn = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
     server._handle = standIn
   }
-  serveTaken?.()
+  if (queue) await closeWhenEmpty(handle, close, queue.quiet, queue.limit)
+  else close()
 }

@@ -1,6 +1,6 @@
 // Runs in a worker: the one path by which it stops, whatever the cause.
 import type { Worker } from 'node:cluster'
-import { send } from '../channel'
+import { receive, send, type ToWorker } from '../channel'
 import { lingerFor } from '../connections'
 import type { StopCause } from '../contract'
 import { flushOutput, runHooks } from '../ending'
@@ -10,8 +10,8 @@ import { stopAccepting } from './listen'
 import type { Servers } from './servers'
 import { deliver, hasOwnHandler } from './signals'
 
-/** Slot 0 waits this long for a pause in new connections, so that it is the last to close each socket. */
-const LAST_QUIET = 25
+/** The pause in new connections after which a socket is closed. Slot 0 waits longest, so that it closes last. */
+const QUIET = { first: 50, others: 10 }
 
 export class Stop {
   readonly hooks: (() => unknown)[] = []
@@ -64,7 +64,10 @@ export class Stop {
       setImmediate(() => servers.some((server) => server.listening) || process.channel?.unref())
     }
     const socketsStay = cause === 'retire' || cause === 'disconnect'
-    const queue = socketsStay ? undefined : { quiet: this.slot === 0 ? LAST_QUIET : 1, limit: linger }
+    const quiet = Math.min(this.slot === 0 ? QUIET.first : QUIET.others, linger / 4)
+    const queue = socketsStay ? undefined : { quiet, limit: linger }
+    // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
+    if (cause === 'signal') await within(linger, masterHasHeard())
     await Promise.all(servers.map((server) => stopAccepting(server, onClose, queue)))
 
     let drained: Promise<void> | undefined
@@ -101,6 +104,10 @@ export class Stop {
     if (this.appIsDone) after(linger, exit)
     else await exit()
   }
+}
+
+function masterHasHeard(): Promise<void> {
+  return new Promise((resolve) => receive<ToWorker>(process, ({ type }) => type === 'heard' && resolve()))
 }
 
 /** With no master to enforce grace, a thread does: a timer would never fire in a worker that spins. */
