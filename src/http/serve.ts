@@ -1,0 +1,100 @@
+import nodeCluster from 'node:cluster'
+import { once } from 'node:events'
+import { createServer, type Server as HttpServer, type RequestListener } from 'node:http'
+import { Server, type Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Connections, lingerFor } from '../connections'
+import type { Cluster, Duration } from '../contract'
+import { optionsOf, text } from '../plugins/common/options'
+import { LONGEST_TIMER } from '../time'
+import { duration, integer, invalid } from '../values'
+import { type Address, isStale, readAddress, removeIfStale } from './address'
+
+export interface ServeOptions {
+  /** A port, the path of a Unix socket, `{ fd }` or a handle. Default: systemd's socket, else `PORT`, else 8080. */
+  listen?: number | string | { fd: number } | object | undefined
+  /** Default: every interface. */
+  host?: string | undefined
+  /** How many connections the kernel queues. Default: Node's, 511. */
+  backlog?: number | string | undefined
+  /** A connection that is inactive for this long is closed. Default: the server's own setting. */
+  timeout?: Duration | undefined
+}
+
+/** A worker function that resolves to the listening server. Given as `master` too, it has the master serve. */
+export type Serving<S> = (idOrCluster?: number | Cluster) => Promise<S>
+
+/** Names the master's descriptor of a socket on which the master serves too. */
+const SHARED_VARIABLE = 'THRONGED_SERVE_FD'
+/** For about a minute, the other slots wait for slot 0 to remove a stale socket file. */
+const STALE = { retries: 1200, pause: 50 }
+
+let made = 0
+
+/** Makes a worker function from an `http`, `https` or `net` server. */
+export function serve<S extends Server>(app: S, options?: ServeOptions): Serving<S>
+/** Makes a worker function from a request handler, such as an Express app. */
+export function serve(app: RequestListener, options?: ServeOptions): Serving<HttpServer>
+export function serve(app: Server | RequestListener, options?: ServeOptions): Serving<Server> {
+  if (typeof app !== 'function' && !(app instanceof Server))
+    throw invalid('the app for serve()', 'a server or a request handler', app)
+  const given = optionsOf('serve', options, ['listen', 'host', 'backlog', 'timeout'])
+  const address = readAddress(given.listen)
+  const host = text('serve host', given.host)
+  const backlog = integer('serve backlog', given.backlog, 1, 2 ** 31 - 1)
+  const timeout = duration('serve timeout', given.timeout)
+  // Master and workers run the same file, so they count alike.
+  const variable = `${SHARED_VARIABLE}_${++made}`
+  // Workers may lack the right to remove the file. If this fails, listening reports what is in the way.
+  const tidied = nodeCluster.isPrimary && 'path' in address && removeIfStale(address.path).catch(() => {})
+
+  return async (idOrCluster) => {
+    const server = typeof app === 'function' ? createServer(app) : app
+    if (timeout !== undefined) closeInactive(server, timeout > LONGEST_TIMER ? 0 : timeout)
+    const listen = (at: Address): Promise<unknown> =>
+      once(
+        'handle' in at ? server.listen(at.handle, backlog) : server.listen({ ...at, host, backlog }, backlog),
+        'listening',
+      )
+    const masters = nodeCluster.isWorker && process.env[variable]
+    await tidied
+    if (masters) await listen({ fd: Number(masters) })
+    else if ('path' in address) await listenPastStaleFile(address.path, () => listen(address))
+    else await listen(address)
+    if (typeof idOrCluster === 'object') process.env[variable] = String(serveInMaster(idOrCluster, server))
+    return server
+  }
+}
+
+function closeInactive(server: Server, timeout: number): void {
+  if ('timeout' in server) server.timeout = timeout
+  else server.on('connection', (socket: Socket) => socket.setTimeout(timeout, () => socket.destroy()))
+}
+
+/** Slot 0 alone removes the file: two workers could each find it stale, and one remove the other's new socket. */
+async function listenPastStaleFile(path: string, listen: () => Promise<unknown>): Promise<unknown> {
+  for (let retries = STALE.retries; retries > 0; retries--) {
+    try {
+      return await listen()
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error
+      if (!(await isStale(path))) break
+      await (Number(process.env.WORKER_ID ?? 0) === 0 ? removeIfStale(path) : sleep(STALE.pause))
+    }
+  }
+  return listen()
+}
+
+/** Drains the master's server as a worker's would be. Returns the descriptor that workers listen on. */
+function serveInMaster(cluster: Cluster, server: Server): number {
+  const connections = new Connections()
+  let drained: Promise<void> | undefined
+  connections.watch(server)
+  cluster.once('stopping', () => {
+    connections.endAll([server])
+    server.close()
+    drained = connections.drain(lingerFor(cluster.grace))
+  })
+  cluster.onStop(() => drained)
+  return cluster.share(server)
+}

@@ -1,0 +1,42 @@
+// Runs in the master: replaces workers one at a time, at a limited rate.
+import type { Cluster, WorkerInfo } from '../../contract'
+import { after } from '../../time'
+
+/** A successor that failed will most likely fail again, until someone deploys a fix. */
+const PAUSE_AFTER_FAILURE = 30_000
+
+/** Returns a function that queues a worker, once, for replacement. `pause` gives the wait after each one. */
+export function replacer(cluster: Cluster, pause: () => number): (worker: WorkerInfo, reason: string) => void {
+  const queue = new Map<number, { worker: WorkerInfo; reason: string }>()
+  let busy = false
+  cluster.on('leave', ({ id }) => queue.delete(id))
+
+  async function next(): Promise<void> {
+    const [first] = queue.values()
+    busy = first !== undefined
+    if (!first) return
+    const { worker, reason } = first
+    let wait = PAUSE_AFTER_FAILURE
+    cluster.log.info(`replacing worker ${worker.id} (slot ${worker.slot}, pid ${worker.pid}): ${reason}`)
+    try {
+      await cluster.replace(worker)
+      queue.delete(worker.id)
+      wait = pause()
+    } catch (error) {
+      // A worker that is going anyway, as at a stop, is no failure.
+      if (cluster.workers().some(({ id, state }) => id === worker.id && state !== 'stopping')) {
+        cluster.log.warn(`worker ${worker.id} keeps serving, though ${reason}: ${(error as Error).message}`)
+      } else {
+        queue.delete(worker.id)
+        wait = 0
+      }
+    }
+    after(wait, next)
+  }
+
+  return (worker, reason) => {
+    if (worker.state === 'stopping' || queue.has(worker.id)) return
+    queue.set(worker.id, { worker, reason })
+    if (!busy) void next()
+  }
+}

@@ -1,0 +1,46 @@
+// Runs in a worker: sees every request that its servers answer.
+import { subscribe } from 'node:diagnostics_channel'
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { IncomingHttpHeaders, ServerHttp2Stream } from 'node:http2'
+import type { Self } from '../../contract'
+
+/** Marks a request that this worker only passes on, so that it is counted once, where it is answered. */
+export const FORWARDED = Symbol.for('thronged.forwarded')
+
+/** The diagnostics channel on which guard publishes a `RequestError`. */
+export const REQUEST_ERRORS = 'thronged:request-error'
+
+export interface RequestError {
+  error: unknown
+  /** When the request began, in epoch milliseconds. */
+  start: number
+}
+
+/** Calls `listener` after each response. `began` is on the clock of `performance.now()`. */
+export function onAnswered(self: Self, listener: (began: number, status: number, url: string) => void): void {
+  const BEGAN = Symbol('began')
+  const URL = Symbol('url')
+  type Exchange = {
+    request: IncomingMessage & { [FORWARDED]?: true; [BEGAN]?: number; [URL]?: string | undefined }
+    response: ServerResponse
+  }
+  subscribe('http.server.request.start', (message) => {
+    const { request } = message as Exchange
+    request[BEGAN] = performance.now()
+    // Routers rewrite it on the way.
+    request[URL] = request.url
+  })
+  subscribe('http.server.response.finish', (message) => {
+    const { request, response } = message as Exchange
+    const began = request[BEGAN]
+    if (began !== undefined && !request[FORWARDED]) listener(began, response.statusCode, request[URL] ?? '')
+  })
+  self.onServer((server) => {
+    server.prependListener('stream', (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => {
+      const began = performance.now()
+      stream.once('close', () => {
+        if (stream.sentHeaders) listener(began, Number(stream.sentHeaders[':status']), headers[':path'] ?? '')
+      })
+    })
+  })
+}

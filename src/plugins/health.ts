@@ -1,0 +1,50 @@
+import type { Duration, Plugin } from '../contract'
+import { after } from '../time'
+import { duration, invalid } from '../values'
+import { optionsOf, port, text } from './common/options'
+
+export interface HealthOptions {
+  /** The port for `/live` and `/ready`, which must not be the app's. */
+  port: number | string | undefined
+  /** Default: every interface, since probes come from outside. */
+  host?: string | undefined
+  /** Time for which the workers keep serving after SIGTERM, with `/ready` at 503. Default: `0`. */
+  delay?: Duration | undefined
+}
+
+/** Serves `/live` and `/ready` from the master, for Kubernetes and load balancers. */
+export function health(options: HealthOptions): Plugin {
+  const given = optionsOf('health', options, ['port', 'host', 'delay'])
+  const ownPort = port('health port', given.port)
+  if (ownPort === undefined) throw invalid('health port', 'a port of its own, such as 9000', given.port)
+  const address = { port: ownPort, host: text('health host', given.host) }
+  const delay = duration('health delay', given.delay) ?? 0
+  return {
+    name: 'health',
+    async master(cluster) {
+      const { serveEndpoint } = require('./common/endpoint') as typeof import('./common/endpoint')
+      const { respondWith } = require('./common/respond') as typeof import('./common/respond')
+      let started = false
+      let stopping = false
+      cluster.on('started', () => {
+        started = true
+      })
+      cluster.on('stopping', () => {
+        stopping = true
+      })
+      if (delay > 0) {
+        cluster.beforeStop((signal) => {
+          stopping = true
+          // Ctrl-C comes from a person, and no load balancer knows a cluster that never started.
+          if (signal === 'SIGINT' || !started) return undefined
+          return new Promise<void>((resolve) => after(delay, resolve))
+        })
+      }
+      const isReady = (): boolean => started && !stopping && cluster.workers().some(({ state }) => state === 'ready')
+      await serveEndpoint(cluster, 'health', address, {
+        '/live': (response) => respondWith(response, 200),
+        '/ready': (response) => respondWith(response, isReady() ? 200 : 503),
+      })
+    },
+  }
+}

@@ -1,0 +1,44 @@
+import type { Duration, Plugin, Self } from '../../contract'
+import { invalid, modulePath } from '../../values'
+import { flag, listOf, optionsOf, positiveDuration } from '../common/options'
+import type { Settings } from './protocol'
+
+type Active = (self: Self) => unknown
+
+export interface HeartbeatOptions {
+  /** Time between a worker's beats. Default: `'1s'`. */
+  interval?: Duration | undefined
+  /** A worker that is silent for this long is killed and replaced. Default: `'30s'`. */
+  timeout?: Duration | undefined
+  /** The same, for a worker that is still booting. Default: `'60s'`. */
+  bootTimeout?: Duration | undefined
+  /** Whether each worker has a thread that can tell where it hung. Default: `true`. */
+  stack?: boolean | undefined
+  /** Functions, or paths of modules that export one, that each worker runs on each beat. */
+  actives?: readonly (Active | string)[] | undefined
+}
+
+/** Replaces a worker whose event loop hangs, and says where it hung. */
+export function heartbeat(options?: HeartbeatOptions): Plugin {
+  const given = optionsOf('heartbeat', options, ['interval', 'timeout', 'bootTimeout', 'stack', 'actives'])
+  const timeout = positiveDuration('heartbeat timeout', given.timeout) ?? 30_000
+  const bootTimeout = positiveDuration('heartbeat bootTimeout', given.bootTimeout) ?? 60_000
+  const settings: Settings = {
+    timeout,
+    interval: positiveDuration('heartbeat interval', given.interval) ?? Math.min(1000, timeout / 4, bootTimeout / 4),
+    bootTimeout,
+    stack: flag('heartbeat stack', given.stack) ?? true,
+    actives: listOf('heartbeat actives', given.actives, (name, active) =>
+      typeof active === 'function' ? (active as Active) : modulePath(name, active),
+    ),
+  }
+  if (settings.interval >= Math.min(timeout, bootTimeout)) {
+    const limits = `timeout (${timeout} ms) and bootTimeout (${bootTimeout} ms)`
+    throw invalid('heartbeat interval', `shorter than ${limits}`, settings.interval)
+  }
+  return {
+    name: 'heartbeat',
+    master: (cluster) => (require('./master') as typeof import('./master')).listenForBeats(cluster, settings),
+    worker: (self) => (require('./worker') as typeof import('./worker')).beat(self, settings),
+  }
+}

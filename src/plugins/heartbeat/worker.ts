@@ -1,0 +1,64 @@
+// Runs in a worker: beats, and runs the periodic tasks.
+import { readFileSync } from 'node:fs'
+import type { Self } from '../../contract'
+import { loadModule } from '../../load'
+import { stackOf, textOf } from '../../log'
+import { LONGEST_TIMER } from '../../time'
+import { every } from '../common/every'
+import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
+
+export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {
+  const channel = self.channel<'ready', Beat>('heartbeat')
+  const inspector = process.features.inspector
+    ? (require('node:inspector') as typeof import('node:inspector'))
+    : undefined
+  const beats = new Int32Array(new SharedArrayBuffer(4))
+  const tasks = actives.map((active) => task(self, active))
+  let pastBoot = false
+  const send = (): void => {
+    Atomics.add(beats, 0, 1)
+    void channel.send({ pastBoot, inspected: inspector?.url() !== undefined })
+  }
+  const endBoot = (): void => {
+    pastBoot = true
+    send()
+  }
+  self.onServer(endBoot)
+  channel.on(endBoot)
+  every(interval, () => {
+    send()
+    if (!self.signal.aborted) for (const run of tasks) run()
+  })
+  send()
+  const fd = Number(process.env[PIPE_VARIABLE])
+  if (stack && inspector && fd) startThread(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
+}
+
+function startThread(self: Self, workerData: ThreadData): void {
+  const { Worker } = require('node:worker_threads') as typeof import('node:worker_threads')
+  // Read now, since a later plugin may give up the right to. The app's preloads are kept out of the thread.
+  const source = readFileSync(require.resolve('./thread'), 'utf8')
+  new Worker(source, { eval: true, workerData, execArgv: [], env: {} })
+    .on('error', (error) => self.log.warn(`heartbeat cannot tell where this worker hangs: ${textOf(error)}`))
+    .unref()
+}
+
+/** Wraps an active so that it never overlaps itself and never throws. */
+function task(self: Self, active: Settings['actives'][number]): () => void {
+  let running = false
+  const run = async (): Promise<void> => {
+    const action = typeof active === 'string' ? await loadModule(active) : active
+    if (typeof action !== 'function') throw new TypeError('the module must export a function')
+    await action(self)
+  }
+  const name = typeof active === 'string' ? active : active.name || '(anonymous)'
+  return () => {
+    if (running) return
+    running = true
+    void run()
+      .catch((error) => self.log.error(`the active ${name} failed in worker ${self.id}`, stackOf(error)))
+      .finally(() => {
+        running = false
+      })
+  }
+}

@@ -1,0 +1,85 @@
+import { userInfo } from 'node:os'
+import type { Plugin } from '../contract'
+import { oneLine } from '../log'
+import { invalid, reader } from '../values'
+import { optionsOf, text } from './common/options'
+
+export interface IdentityOptions {
+  /** Titles the processes `name: master` and `name: worker 0`. */
+  name?: string | undefined
+  /** The user that workers run as, by name or id. The master must be root. */
+  user?: string | number | undefined
+  /** Their only group, by name or id. Default: the user's own. */
+  group?: string | number | undefined
+}
+
+type Account = string | number
+/** `process` where it has users and groups, which is everywhere but on Windows. */
+const posix = process as Required<NodeJS.Process>
+
+const account = reader<Account>('a name or a numeric id', (value) => {
+  if (/^\d+$/.test(String(value))) return Number(value)
+  return typeof value === 'string' ? value : undefined
+})
+
+/** Titles the processes for `ps`, and has workers give up root. */
+export function identity(options: IdentityOptions): Plugin {
+  const given = optionsOf('identity', options, ['name', 'user', 'group'])
+  const name = text('identity name', given.name)
+  const user = account('identity user', given.user)
+  const group = account('identity group', given.group)
+  if (group !== undefined && user === undefined) throw invalid('identity user', 'given together with group', given.user)
+  const title = (role: string): void => {
+    if (name) process.title = oneLine(`${name}: ${role}`)
+  }
+  return {
+    name: 'identity',
+    master() {
+      if (user !== undefined) lookUp(user, group)
+      title('master')
+    },
+    worker(self) {
+      title(`worker ${self.slot}`)
+      if (user === undefined) return
+      const { uid, gid, env } = lookUp(user, group)
+      // In this order: only root may change groups.
+      posix.setgroups([gid])
+      posix.setgid(gid)
+      posix.setuid(uid)
+      Object.assign(process.env, env)
+    },
+  }
+}
+
+/** Node reads the user database only when it changes ids, so this takes each on for a moment. */
+function lookUp(user: Account, group: Account | undefined): { uid: number; gid: number; env: object } {
+  if (process.geteuid?.() !== 0) {
+    throw new Error(
+      'thronged: identity() can change the user only when the master is root; start it as root, or drop user',
+    )
+  }
+  const ownGid = posix.getegid()
+  let step = invalid('identity group', 'a group of this machine', group)
+  try {
+    if (group !== undefined) posix.setegid(group)
+    step = invalid('identity user', 'a user of this machine, or a numeric id together with group', user)
+    posix.seteuid(user)
+    // An id with no entry is common in containers, and needs none when the group is given.
+    const entry = typeof user === 'number' && group !== undefined ? attempt(userInfo) : userInfo()
+    const env = entry ? { HOME: entry.homedir, USER: entry.username, LOGNAME: entry.username } : {}
+    return { uid: posix.geteuid(), gid: entry && group === undefined ? entry.gid : posix.getegid(), env }
+  } catch {
+    throw step
+  } finally {
+    posix.seteuid(0)
+    posix.setegid(ownGid)
+  }
+}
+
+function attempt<T>(action: () => T): T | undefined {
+  try {
+    return action()
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,200 @@
+import nodeCluster from 'node:cluster'
+import type { Socket } from 'node:net'
+import type { Duplex } from 'node:stream'
+import { deserialize } from 'node:v8'
+import type { Duration, Log, Plugin } from '../../contract'
+import { stackOf, textOf } from '../../log'
+import { after } from '../../time'
+import { given, integer, invalid } from '../../values'
+import { socketFrom } from '../common/handles'
+import { optionsOf, positiveDuration } from '../common/options'
+import { encode } from './frames'
+import { type Address, type FromRouter, type Letter, MOST_WAITING, type ToRouter } from './protocol'
+
+export { type FramedStream, frameStream } from './frames'
+export type { Address } from './protocol'
+
+/** A plugin that is also the bus, on both sides. Values travel as `structuredClone` would copy them. */
+export interface Bus extends Plugin {
+  /** This process's address: its slot, or `'master'`. */
+  readonly id: Address
+  readonly isMaster: boolean
+  /** Handles a topic. The first handler's result is the reply to a request. Returns what removes the handler. */
+  on<Value = unknown>(topic: string, handler: (value: Value, from: Address) => unknown): () => void
+  /** Sends to one process. A slot that has no ready worker gets it when one is. */
+  send(to: Address, topic: string, value?: unknown): void
+  /** Sends to every other process. */
+  broadcast(topic: string, value?: unknown): void
+  /** Sends, and resolves to the reply. Rejects if the handler throws, its process dies, or `timeout` (10 s) ends. */
+  request<Reply = unknown>(
+    to: Address,
+    topic: string,
+    value?: unknown,
+    options?: { timeout?: Duration },
+  ): Promise<Reply>
+  /** Calls `listener` with a direct stream to each other process that has called this too, now or later. */
+  onPeer(listener: (stream: Duplex, peer: Address) => void): void
+}
+
+type Handler = (value: unknown, from: Address) => unknown
+
+/** Broadcast, request and reply, and direct streams between the processes of one cluster. */
+export function messaging(): Bus {
+  const isMaster = nodeCluster.isPrimary
+  const handlers = new Map<string, Handler[]>()
+  const asked = new Map<number, (failed: boolean, value: unknown) => void>()
+  const peerListeners: Parameters<Bus['onPeer']>[0][] = []
+  const streams = new Map<Socket, Address>()
+  let link: { post(message: ToRouter): void; log: Log } | undefined
+  let lastRef = 0
+
+  function post(message: ToRouter): void {
+    if (!link) throw new Error('thronged: the bus can send once throng() has started it; list it in plugins')
+    link.post(message)
+  }
+
+  function receive(message: FromRouter, stream?: Socket): void {
+    if (message.kind === 'reply') asked.get(message.ref)?.(message.failed, unpack(message.value))
+    else if (message.kind === 'letter') handle(message)
+    else if (stream) {
+      // A peer's crash is an ordinary end of its stream, and the cluster, not a stream, keeps a process alive.
+      streams.set(
+        stream
+          .unref()
+          .on('error', () => {})
+          .on('close', () => streams.delete(stream)),
+        message.peer,
+      )
+      for (const listener of peerListeners) listener(stream, message.peer)
+    }
+  }
+
+  function handle({ topic, value, from, ref }: Letter & { from: Address }): void {
+    const results = (handlers.get(topic) ?? []).map(async (handler) => handler(unpack(value), from))
+    if (ref !== undefined) {
+      const result =
+        results.shift() ?? Promise.reject(new Error(`thronged: the receiver has no handler for '${topic}'`))
+      results.push(
+        result
+          .then((reply) => post({ kind: 'reply', ref, failed: false, value: pack(reply) }))
+          .catch((error) => post({ kind: 'reply', ref, failed: true, value: packError(error) })),
+      )
+    }
+    for (const result of results)
+      result.catch((error) => link?.log.error(`a handler for '${topic}' failed`, stackOf(error)))
+  }
+
+  function start(started: NonNullable<typeof link>): void {
+    link = started
+    if (peerListeners.length > 0) post({ kind: 'wantPeers' })
+  }
+
+  function rejectAll(reason: string): void {
+    for (const settle of asked.values()) settle(true, new Error(`thronged: ${reason}`))
+  }
+
+  return {
+    name: 'messaging',
+    isMaster,
+    id: isMaster ? 'master' : Number(process.env.WORKER_ID),
+
+    master(cluster) {
+      const { Router } = require('./router') as typeof import('./router')
+      const router = new Router(cluster, (message, socket) => {
+        // Paused for its journey. Unlike resume(), this loses nothing that comes before the first listener.
+        if (socket) Object.assign(socket, { readableFlowing: null }).read(0)
+        process.nextTick(receive, message, socket)
+      })
+      cluster.onStop(() => {
+        rejectAll('the cluster stopped before the reply came')
+        for (const stream of streams.keys()) stream.destroy()
+      })
+      start({ post: (message) => router.take(message, 'master'), log: cluster.log })
+    },
+
+    worker(self) {
+      const channel = self.channel<FromRouter, ToRouter>('messaging')
+      channel.on((message, handle) => receive(message, handle && socketFrom(handle)))
+      process.once('disconnect', () => rejectAll('the master was gone before the reply came'))
+      let unsent = 0
+      const send = (message: ToRouter): void => {
+        if (unsent > MOST_WAITING.bytes) throw new RangeError('thronged: too many messages are waiting for the master')
+        const size = 64 + ('value' in message ? message.value.length : 0)
+        unsent += size
+        void channel.send(message).then((written) => {
+          unsent -= size
+          if (!written) rejectAll('the master is gone')
+        })
+      }
+      start({ post: send, log: self.log })
+    },
+
+    on(topic, handler) {
+      if (typeof handler !== 'function') throw invalid('a handler', 'a function', handler)
+      handlers.set(readTopic(topic), [...(handlers.get(topic) ?? []), handler as Handler])
+      return () => {
+        const rest = handlers.get(topic)?.filter((other) => other !== handler) ?? []
+        if (rest.length > 0) handlers.set(topic, rest)
+        else handlers.delete(topic)
+      }
+    },
+
+    send: (to, topic, value) => post(letter(readAddress(to), topic, value)),
+    broadcast: (topic, value) => post(letter('all', topic, value)),
+
+    request: <Reply>(to: Address, topic: string, value?: unknown, options?: { timeout?: Duration }) =>
+      new Promise<Reply>((resolve, reject) => {
+        const timeout =
+          positiveDuration('request timeout', optionsOf('request', options, ['timeout']).timeout) ?? 10_000
+        const ref = ++lastRef
+        post({ ...letter(readAddress(to), topic, value), ref, timeout })
+        const settle = (failed: boolean, result: unknown): void => {
+          cancel()
+          asked.delete(ref)
+          if (failed) reject(result)
+          else resolve(result as Reply)
+        }
+        const late = (): void =>
+          settle(true, new Error(`thronged: the request '${topic}' to ${to} timed out after ${timeout} ms`))
+        const cancel = after(timeout, late, { keepsAlive: true })
+        asked.set(ref, settle)
+      }),
+
+    onPeer(listener) {
+      if (typeof listener !== 'function') throw invalid('the listener for onPeer()', 'a function', listener)
+      if (peerListeners.push(listener) === 1) link?.post({ kind: 'wantPeers' })
+      for (const [stream, peer] of streams) listener(stream, peer)
+    },
+  }
+}
+
+function letter(to: Letter['to'], topic: string, value: unknown): Letter {
+  return { kind: 'letter', to, topic: readTopic(topic), value: pack(value) }
+}
+
+function readTopic(topic: unknown): string {
+  if (typeof topic === 'string' && topic.length <= 1000) return topic
+  throw invalid('a topic', 'text of up to 1000 characters', topic)
+}
+
+function readAddress(to: unknown): Address {
+  if (given(to) === 'master') return 'master'
+  if (!/^\d+$/.test(String(given(to)))) throw invalid('a receiver', "a slot or 'master'", to)
+  return integer('a slot', to, 0) as number
+}
+
+function pack(value: unknown): string {
+  return encode(value).toString('base64')
+}
+
+function unpack(value: string): unknown {
+  return deserialize(Buffer.from(value, 'base64'))
+}
+
+function packError(error: unknown): string {
+  try {
+    return pack(error instanceof Error && !(error instanceof DOMException) ? error : new Error(textOf(error)))
+  } catch {
+    return pack(new Error(textOf(error).slice(0, 1000)))
+  }
+}

@@ -1,0 +1,28 @@
+/** A slot, or the master. */
+export type Address = number | 'master'
+
+/** The largest serialized value, in bytes. */
+export const MOST_BYTES = 16 * 2 ** 20
+/** What may wait for one receiver. */
+export const MOST_WAITING = { messages: 10_000, bytes: 64 * 2 ** 20 }
+
+/** `value` is V8's serialization, in base64. A `ref` makes a letter a request. */
+export interface Letter {
+  kind: 'letter'
+  to: Address | 'all'
+  topic: string
+  value: string
+  ref?: number
+  /** Null, which is how JSON carries `Infinity`, for none. */
+  timeout?: number | null
+}
+
+export interface Reply {
+  kind: 'reply'
+  ref: number
+  value: string
+  failed: boolean
+}
+
+export type ToRouter = Letter | Reply | { kind: 'wantPeers' }
+export type FromRouter = (Letter & { from: Address }) | Reply | { kind: 'peer'; peer: Address }

@@ -1,0 +1,43 @@
+import type { Duration, Plugin } from '../../contract'
+import { invalid, modulePath } from '../../values'
+import { flag, optionsOf, port, positiveDuration, text } from '../common/options'
+import type { Adaptor, Settings } from './protocol'
+
+export type { Adaptor, MetricsMessage } from './protocol'
+
+export interface MetricsOptions {
+  /** A function `(pid, message)` that runs in the master, or the path of a module that exports one. */
+  adaptor?: Adaptor | string | undefined
+  /** Time between a worker's memory reports. Default: `'2s'`. */
+  poll?: Duration | undefined
+  /** Whether the workers' console output goes to the adaptor instead of the terminal. Default: `false`. */
+  console?: boolean | undefined
+  /** A port on which the master serves Prometheus text at `/metrics`. Needs the package `prom-client`. */
+  port?: number | string | undefined
+  /** Default: `'127.0.0.1'`. */
+  host?: string | undefined
+}
+
+/** Reports memory, requests, errors and console output to an adaptor, and serves Prometheus metrics. */
+export function metrics(options: MetricsOptions): Plugin {
+  const given = optionsOf('metrics', options, ['adaptor', 'poll', 'console', 'port', 'host'])
+  const settings: Settings = {
+    adaptor: typeof given.adaptor === 'function' ? given.adaptor : modulePath('metrics adaptor', given.adaptor),
+    poll: positiveDuration('metrics poll', given.poll) ?? 2000,
+    console: flag('metrics console', given.console) ?? false,
+    port: port('metrics port', given.port),
+    host: text('metrics host', given.host) ?? '127.0.0.1',
+  }
+  if (!settings.adaptor && (settings.port === undefined || settings.console)) {
+    throw invalid(
+      'metrics adaptor',
+      settings.console ? 'given with console: true' : 'given, unless port is',
+      given.adaptor,
+    )
+  }
+  return {
+    name: 'metrics',
+    master: (cluster) => (require('./master') as typeof import('./master')).collect(cluster, settings),
+    worker: (self) => (require('./worker') as typeof import('./worker')).record(self, settings),
+  }
+}

@@ -1,0 +1,73 @@
+// Runs in the master: every figure is kept here, so a worker that dies or hangs changes nothing about a scrape.
+import type { Cluster, WorkerInfo } from '../../contract'
+import { serveEndpoint } from '../common/endpoint'
+import { requirePeer } from '../common/options'
+import type { Batch } from './protocol'
+
+const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]
+
+/** Serves `/metrics`, and resolves to the function that counts a batch. */
+export async function servePrometheus(
+  cluster: Cluster,
+  address: { port: number; host: string },
+): Promise<(batch: Batch, worker: WorkerInfo, dropped: number) => void> {
+  const { Registry, Counter, Gauge, Histogram } = requirePeer<typeof import('prom-client')>(
+    'prom-client',
+    'a metrics port',
+  )
+  const registry = new Registry()
+  const named = (
+    name: string,
+    help: string,
+    ...labelNames: string[]
+  ): ConstructorParameters<typeof Counter>[0] & { collect?: never } => ({
+    name: `thronged_${name}`,
+    help,
+    labelNames,
+    registers: [registry],
+  })
+  const workers = new Gauge(named('workers', 'Workers by state.', 'state'))
+  const restarts = new Counter(named('restarts_total', 'Workers that ended while the cluster ran, by cause.', 'cause'))
+  const requests = new Counter(named('requests_total', 'Requests answered, by status code.', 'status'))
+  const latency = new Histogram({
+    ...named('request_duration_seconds', 'Time to answer a request.'),
+    buckets: LATENCY_BUCKETS,
+  })
+  const resident = new Gauge(named('resident_memory_bytes', "A worker's resident memory.", 'slot'))
+  const heap = new Gauge(named('heap_used_bytes', "A worker's used heap.", 'slot'))
+  const loopDelay = new Gauge(named('event_loop_delay_seconds', "A worker's longest delay in its last poll.", 'slot'))
+  const droppedRecords = new Counter(named('dropped_records_total', 'Records dropped from a full queue.'))
+
+  for (const cause of ['crash', 'leave', 'retire', 'kill']) restarts.inc({ cause }, 0)
+  cluster.on('exit', ({ slot }, _code, _signal, cause) => {
+    if (cause !== 'stop') restarts.inc({ cause })
+    if (cluster.workers().some((worker) => worker.slot === slot)) return
+    for (const gauge of [resident, heap, loopDelay]) gauge.remove({ slot })
+  })
+
+  await serveEndpoint(cluster, 'metrics', address, {
+    async '/metrics'(response) {
+      const states = cluster.workers().map(({ state }) => state)
+      for (const state of ['starting', 'ready', 'stopping'])
+        workers.set({ state }, states.filter((one) => one === state).length)
+      const body = await registry.metrics()
+      response.writeHead(200, { 'Content-Type': registry.contentType }).end(body)
+    },
+  })
+
+  return (batch, { slot, state }, dropped) => {
+    const byStatus = new Map<number, number>()
+    for (const record of batch.records) {
+      if (Array.isArray(record)) {
+        byStatus.set(record[2], (byStatus.get(record[2]) ?? 0) + 1)
+        latency.observe(record[1] / 1e6)
+      } else if (record.subtype === 'memory' && state !== 'stopping') {
+        resident.set({ slot }, record.data.rss)
+        heap.set({ slot }, record.data.heapUsed)
+        loopDelay.set({ slot }, (batch.loopDelay ?? 0) / 1000)
+      }
+    }
+    for (const [status, count] of byStatus) requests.inc({ status }, count)
+    droppedRecords.inc(dropped)
+  }
+}

@@ -1,0 +1,95 @@
+import type { Duration, Plugin } from '../contract'
+import { after } from '../time'
+import { integer, invalid } from '../values'
+import { every } from './common/every'
+import { bytes, optionsOf, positiveDuration } from './common/options'
+import { replacer } from './common/replacer'
+import { onAnswered } from './common/requests'
+
+export interface RecycleOptions {
+  /** Resident memory, in bytes or as a size such as `'450MB'`. */
+  memory?: number | string | undefined
+  /** Requests answered. */
+  requests?: number | string | undefined
+  /** Time since the fork. */
+  age?: Duration | undefined
+}
+
+/** `fresh` means that the worker was past the limit before it had done anything. */
+type Report = { limit: 'memory' | 'requests' | 'age'; reason: string; fresh: boolean }
+
+const MEMORY_POLL = 1000
+/** Each worker's `requests` and `age` are up to this much higher, so that workers do not all go together. */
+const JITTER = 0.1
+/** A worker that outgrows `memory` this soon will be followed by one that does too. */
+const YOUNG = 5000
+const LONGEST_PAUSE = 300_000
+
+/** Replaces a worn worker, successor first, before the platform kills it. */
+export function recycle(options: RecycleOptions): Plugin {
+  const given = optionsOf('recycle', options, ['memory', 'requests', 'age'])
+  const memory = bytes('recycle memory', given.memory)
+  const requests = integer('recycle requests', given.requests, 1)
+  const age = positiveDuration('recycle age', given.age)
+  if (!memory && !requests && !age)
+    throw invalid('the options of recycle()', 'at least one of memory, requests and age', options)
+  const jittered = (limit: number): number => Math.round(limit * (1 + Math.random() * JITTER))
+  const megabytes = (size: number): string => `${Math.round(size / 2 ** 20)} MB`
+
+  return {
+    name: 'recycle',
+    master(cluster) {
+      const channel = cluster.channel<Report, 'ready'>('recycle')
+      const young = new Set<number>()
+      const warned = new Set<string>()
+      const warnOnce = (topic: string, message: string): void => {
+        if (!warned.has(topic)) cluster.log.warn(message)
+        warned.add(topic)
+      }
+      let wornYoung = 0
+      const replace = replacer(cluster, () =>
+        wornYoung > cluster.count ? Math.min(1000 * 2 ** wornYoung, LONGEST_PAUSE) : 0,
+      )
+      cluster.on('ready', (worker) => {
+        young.add(worker.id)
+        after(YOUNG, () => young.delete(worker.id))
+        void channel.send(worker, 'ready')
+      })
+      channel.on(({ limit, reason, fresh }, worker) => {
+        if (fresh) return warnOnce(limit, `recycle ${limit} is too low, and is ignored: in a fresh worker, ${reason}`)
+        if (limit === 'memory') wornYoung = young.has(worker.id) ? wornYoung + 1 : 0
+        if (wornYoung > cluster.count)
+          warnOnce('young', `recycle memory is too low, so recycling slows down: in seconds, ${reason}`)
+        replace(worker, reason)
+      })
+    },
+
+    worker(self) {
+      const channel = self.channel<'ready', Report>('recycle')
+      const report = (limit: Report['limit'], reason: string, fresh = false): void =>
+        void channel.send({ limit, reason, fresh })
+      // Taken before the first request can arrive, which the news that this worker is ready is not.
+      let baseline: number | undefined
+      self.onServer(() => {
+        baseline ??= process.memoryUsage.rss()
+      })
+      channel.on(() => {
+        if (age) {
+          const left = jittered(age) - process.uptime() * 1000
+          after(left, () => report('age', `it is older than ${age} ms`, left <= 0))
+        }
+        if (!memory) return
+        const isOver = (used: number, fresh: boolean): boolean => {
+          if (used > memory)
+            report('memory', `it uses ${megabytes(used)}, over the limit of ${megabytes(memory)}`, fresh)
+          return used > memory
+        }
+        if (isOver(baseline ?? process.memoryUsage.rss(), true)) return
+        const stopPolling = every(MEMORY_POLL, () => isOver(process.memoryUsage.rss(), false) && stopPolling())
+      })
+      if (!requests) return
+      let left = jittered(requests)
+      onAnswered(self, () => --left === 0 && report('requests', `it has answered ${requests} requests`))
+    },
+  }
+}

@@ -1,0 +1,28 @@
+import type { Plugin } from '../../contract'
+import { reader } from '../../values'
+import { optionsOf } from '../common/options'
+import type { By } from './choose'
+
+export interface StickyOptions {
+  /** What tells clients apart: their address (the default), a request header, or a cookie. */
+  by?: By | undefined
+}
+
+const readBy = reader<By>("'ip', { header: 'x-forwarded-for' } or { cookie: 'name' }", (by) => {
+  if (typeof by === 'string') return by.toLowerCase() === 'ip' ? 'ip' : undefined
+  const [[kind, typed] = [], ...others] = Object.entries(by as object)
+  const name = typeof typed === 'string' ? typed.trim() : ''
+  if (others.length > 0 || !/^[\w!#$%&'*+.^`|~-]+$/.test(name)) return undefined
+  if (kind === 'header') return { header: name.toLowerCase() }
+  return kind === 'cookie' ? { cookie: name } : undefined
+})
+
+/** Sends each client to the same slot, across reloads and reforks. */
+export function sticky(options?: StickyOptions): Plugin {
+  const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'
+  return {
+    name: 'sticky',
+    master: (cluster) => (require('./master') as typeof import('./master')).relay(cluster),
+    worker: (self) => (require('./worker') as typeof import('./worker')).route(self, by),
+  }
+}

@@ -1,0 +1,94 @@
+// Runs in the master: takes connections from the worker that accepted them to the one they belong to.
+import type { Cluster, WorkerInfo } from '../../contract'
+import { textOf } from '../../log'
+import { after } from '../../time'
+import { giveAway, type Handle, handleOf, socketPair } from '../common/handles'
+import type { FromRelay, ToRelay } from './protocol'
+
+/** A connection waits this long for its slot to have a ready worker, and then goes to another. */
+const LONGEST_WAIT = 10_000
+/** Past this many, connections do not wait at all. */
+const MOST_WAITING = 1000
+
+interface Parcel {
+  slot: number
+  message: Extract<FromRelay, { kind: 'adopt' }>
+  handle: Handle
+  /** Closes the master's copy. */
+  close(): void
+}
+
+export function relay(cluster: Cluster): void {
+  const channel = cluster.channel<ToRelay, FromRelay>('sticky')
+  /** The servers of each worker that can still take a connection. */
+  const servers = new Map<number, Set<string>>()
+  const waiting = new Map<Parcel, () => void>()
+  let stopping = false
+
+  /** While two workers share a slot, the older keeps its clients until it is retired. */
+  const ownerAmong = (workers: WorkerInfo[], slot: number): WorkerInfo | undefined =>
+    workers.find((worker) => worker.slot === slot && worker.state === 'ready')
+
+  async function dispatch(parcel: Parcel, mayWait = true): Promise<void> {
+    waiting.get(parcel)?.()
+    waiting.delete(parcel)
+    const workers = cluster.workers()
+    const owner = ownerAmong(workers, parcel.slot)
+    if (!owner && mayWait && !stopping && parcel.slot < cluster.count && waiting.size < MOST_WAITING) {
+      return void waiting.set(
+        parcel,
+        after(LONGEST_WAIT, () => dispatch(parcel, false)),
+      )
+    }
+    const rank = (worker: WorkerInfo): number =>
+      Number(worker.state === 'ready') * 2 + Number(worker.slot === parcel.slot)
+    const [target] = workers
+      .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
+      .sort((a, b) => rank(b) - rank(a))
+    if (!target || (await channel.send(target, parcel.message, parcel.handle))) return parcel.close()
+    // That worker has just died, and the master is about to hear of it.
+    servers.delete(target.id)
+    after(50, () => dispatch(parcel, mayWait))
+  }
+
+  function announce(): void {
+    const workers = cluster.workers()
+    const owners = Array.from({ length: cluster.count }, (_, slot) => ownerAmong(workers, slot)?.id ?? null)
+    for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
+    for (const parcel of [...waiting.keys()]) {
+      if (stopping || owners[parcel.slot] !== null) void dispatch(parcel)
+    }
+  }
+
+  async function link({ slot, server, ref }: Extract<ToRelay, { kind: 'link' }>, asker: WorkerInfo): Promise<void> {
+    try {
+      const [near, far] = await socketPair()
+      void giveAway(near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
+      const message = { kind: 'adopt', server, isLink: true } as const
+      void dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
+    } catch (error) {
+      cluster.log.error(`sticky could not join two workers: ${textOf(error)}`)
+      void channel.send(asker, { kind: 'linked', ref })
+    }
+  }
+
+  cluster.on('fork', announce).on('ready', announce).on('leave', announce)
+  cluster.on('exit', ({ id }) => servers.delete(id))
+  cluster.on('stopping', () => {
+    stopping = true
+    announce()
+  })
+  channel.on((message, worker, received) => {
+    if (message.kind === 'server')
+      servers.set(worker.id, (servers.get(worker.id) ?? new Set<string>()).add(message.server))
+    else if (message.kind === 'link') void link(message, worker)
+    else if (message.kind === 'pass') {
+      const { slot, server, head } = message
+      const handle = received as Handle
+      void dispatch({ slot, message: { kind: 'adopt', server, head }, handle, close: () => handle.close() })
+    } else {
+      servers.delete(worker.id)
+      void channel.send(worker, { kind: 'finished' })
+    }
+  })
+}

@@ -1,0 +1,19 @@
+// A server is named by its address, which is the same in every worker.
+
+export type ToRelay =
+  | { kind: 'server'; server: string }
+  /** Comes with a client's connection. `head` is what has been read from it, in base64. */
+  | { kind: 'pass'; slot: number; server: string; head?: string | undefined }
+  /** Asks for a private connection to that server in the slot's worker. */
+  | { kind: 'link'; slot: number; server: string; ref: number }
+  /** The worker is about to exit. */
+  | { kind: 'finish' }
+
+export type FromRelay =
+  /** The id of the worker that serves each slot, or null where none is ready. */
+  | { kind: 'owners'; owners: (number | null)[] }
+  | { kind: 'adopt'; server: string; head?: string | undefined; isLink?: true }
+  /** Comes with the asker's end, unless the link could not be made. */
+  | { kind: 'linked'; ref: number }
+  /** No more connections will be sent. */
+  | { kind: 'finished' }

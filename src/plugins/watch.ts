@@ -1,0 +1,92 @@
+import { existsSync, type Stats } from 'node:fs'
+import { dirname, relative, resolve, sep } from 'node:path'
+import type { Duration, Plugin } from '../contract'
+import { textOf } from '../log'
+import { after, LONGEST_TIMER } from '../time'
+import { duration, invalid, reader } from '../values'
+import { listOf, optionsOf, positiveDuration, requirePeer, text } from './common/options'
+import { reloaderOf } from './common/reloader'
+
+type Ignored = string | RegExp | ((path: string) => boolean)
+
+export interface WatchOptions {
+  /** Files and folders to watch. Default: the entry file's folder. */
+  paths?: string | readonly string[] | undefined
+  /** What to ignore besides `node_modules`, dot folders and logs: names, paths, globs, patterns or tests. */
+  ignore?: Ignored | readonly Ignored[] | undefined
+  /** Time from the last change to the reload. Default: `'100ms'`. */
+  delay?: Duration | undefined
+  /** `true`, or an interval, to poll where the file system sends no events, as on some Docker mounts. */
+  poll?: boolean | Duration | undefined
+}
+
+/** The part of chokidar that is used, so that these types do not depend on it. */
+interface Chokidar {
+  watch(paths: string[], options: object): NodeJS.EventEmitter & { close(): Promise<void> }
+}
+
+/** Dependencies, logs, anything hidden but .env files, and what editors write beside a file. */
+const ALWAYS_IGNORED = /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?|pid|sw.|tmp)|~)$/
+
+/** Reloads when files change. Needs the package `chokidar`. */
+export function watch(options?: WatchOptions): Plugin {
+  const given = optionsOf('watch', options, ['paths', 'ignore', 'delay', 'poll'])
+  const paths = listOf('watch paths', given.paths, text).map((path) => resolve(path))
+  const tests = listOf('watch ignore', given.ignore, ignoreTest)
+  const delay = duration('watch delay', given.delay) ?? 100
+  const poll = /^\s*(false|true)\s*$/i.test(String(given.poll))
+    ? /true/i.test(String(given.poll)) && 100
+    : positiveDuration('watch poll', given.poll)
+  return {
+    name: 'watch',
+    async master(cluster) {
+      const roots = paths.length > 0 ? paths : [dirname(require.resolve(process.argv[1] ?? ''))]
+      const missing = roots.find((root) => !existsSync(root))
+      if (missing) throw invalid('each of watch paths', 'a file or folder that exists', missing)
+      const ignored = (path: string, stats?: Stats): boolean => {
+        if (stats?.isSocket() || stats?.isFIFO()) return true
+        // Judged from the nearest root, so that a root inside a dot folder is still watched.
+        const [inner = ''] = roots
+          .map((root) => relative(root, path).replaceAll(sep, '/'))
+          .filter((from) => !/^\.\.(\/|$)/.test(from))
+          .sort((a, b) => a.length - b.length)
+        return inner !== '' && (ALWAYS_IGNORED.test(inner) || tests.some((test) => test(resolve(path), inner)))
+      }
+      const interval = Math.min(poll || 100, LONGEST_TIMER)
+      const polling = poll ? { usePolling: true, interval, binaryInterval: interval } : {}
+      const watcher = requirePeer<Chokidar>('chokidar', 'watch()').watch(roots, {
+        ignored,
+        ignoreInitial: true,
+        ...polling,
+      })
+      const reloader = reloaderOf(cluster)
+      let cancel = (): void => {}
+      watcher.on('all', (event: string, path: string) => {
+        cluster.log.debug(`${event}: ${path}`)
+        cancel()
+        cancel = after(delay, () => reloader.request())
+      })
+      watcher.on('error', (error) => cluster.log.warn(`watch may miss changes (${textOf(error)}); try poll: true`))
+      cluster.on('stopping', () => cancel())
+      cluster.onStop(() => watcher.close())
+      cluster.neverGiveUp()
+      // No change can fall between a worker's reading of the code and the start of the watch.
+      await new Promise((ready) => watcher.once('ready', ready))
+    },
+  }
+}
+
+const ignoreTest = reader<(absolute: string, inner: string) => boolean>(
+  'a name, a glob, a RegExp or a function',
+  (rule) => {
+    if (typeof rule === 'function') return (absolute) => Boolean(rule(absolute))
+    if (rule instanceof RegExp) return (absolute, inner) => inner.search(rule) >= 0 || absolute.search(rule) >= 0
+    if (typeof rule !== 'string') return undefined
+    const wildcards: Record<string, string> = { '**/': '(.*/)?', '**': '.*', '*': '[^/]*', '?': '[^/]' }
+    const glob = rule.replace(/^\.\/|\/(\*\*)?$/g, '')
+    const body = glob.replace(/\*\*\/?|[*?.+^$(){}|[\]\\]/g, (token) => wildcards[token] ?? `\\${token}`)
+    const pattern = new RegExp(`(^|/)${body}(/|$)`)
+    const path = resolve(rule)
+    return (absolute, inner) => pattern.test(inner) || `${absolute}${sep}`.startsWith(`${path}${sep}`)
+  },
+)

@@ -1,0 +1,95 @@
+// What holds for every plugin and helper.
+const assert = require('node:assert/strict')
+const fs = require('node:fs')
+const { dirname, join, relative, resolve } = require('node:path')
+const { test } = require('node:test')
+const { ROOT, launch } = require('../support/launch')
+
+for (const [name, options, message] of [
+  ['reload', { batch: 0 }, /reload batch must be a whole number of 1 or more, but is 0/],
+  ['reload', { setle: 1 }, /reload\(\) has an unknown option 'setle'; did you mean 'settle'\?/],
+  ['reload', { signals: ['SIGNOPE'] }, /reload signals must be a list of signals/],
+  ['reload', 'SIGHUP', /the options of reload\(\) must be an object/],
+  ['watch', { delay: 'soon' }, /watch delay must be a duration/],
+  ['watch', { ignore: [5] }, /each of watch ignore must be a name, a glob/],
+  ['heartbeat', { interval: '5s', timeout: '1s' }, /interval must be shorter than timeout/],
+  ['heartbeat', { timeout: 0 }, /heartbeat timeout must be longer than 0/],
+  ['heartbeat', { actives: ['./nowhere.js'] }, /actives must be the path of a module/],
+  ['heartbeat', { stack: 'maybe' }, /heartbeat stack must be true or false/],
+  ['recycle', {}, /at least one of memory, requests and age/],
+  ['recycle', { memory: 'a lot' }, /recycle memory must be a number of bytes, or a size such as '450MB'/],
+  ['health', {}, /health port must be a port of its own/],
+  ['health', { port: 70_000 }, /health port must be a whole number from 0 to 65535/],
+  ['metrics', {}, /metrics adaptor must be given, unless port is/],
+  ['metrics', { port: 1, console: true }, /metrics adaptor must be given with console: true/],
+  ['guard', { replace: 'sometimes' }, /guard replace must be true or false/],
+  ['sticky', { by: 'cookie' }, /sticky by must be 'ip', /],
+  ['sticky', { by: { header: 'a b' } }, /sticky by must be/],
+  ['identity', { group: 'nogroup' }, /identity user must be given together with group/],
+  ['webroot', { root: '/no/such/folder' }, /webroot root must be a folder/],
+  ['serve', 'app', /the app for serve\(\) must be a server or a request handler/],
+]) {
+  test(`${name}(${JSON.stringify(options)}) is refused`, () => {
+    assert.throws(() => require(`thronged/${name}`)[name](options), message)
+  })
+}
+
+test('sizes read as people write them', () => {
+  const { bytes } = require('../../dist/plugins/common/options')
+  for (const typed of [471_859_200, '471859200', '450MB', ' 450 mb\r', '450M', '450Mi', '450MiB']) {
+    assert.equal(bytes('size', typed), 450 * 2 ** 20)
+  }
+  assert.equal(bytes('size', '1.5GB'), 1.5 * 2 ** 30)
+})
+
+test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
+  const app = launch(t, ({ throng, say }) => {
+    const options = {
+      health: { port: 0, host: '127.0.0.1' },
+      metrics: { port: 0 },
+      recycle: { age: '1h', memory: '9GB' },
+    }
+    const names = 'reload watch heartbeat recycle health metrics guard messaging sticky identity'.split(' ')
+    const plugins = names.map((name) => require(`thronged/${name}`)[name](options[name]))
+    plugins.find(({ name }) => name === 'messaging').onPeer(() => {})
+    const master = () => process.on('beforeExit', () => say('out of work'))
+    throng({ count: 2, lifetime: 0, grace: Infinity, plugins, master, worker: (_id, disconnect) => disconnect() })
+  })
+  assert.equal(await app.exitCode, 0)
+  assert.deepEqual(app.lines, ['out of work'])
+})
+
+test('a missing peer says what to install', async (t) => {
+  const app = launch(
+    t,
+    ({ say }) => {
+      require('node:fs').cpSync(require('node:path').dirname(require.resolve('thronged')), 'dist', { recursive: true })
+      require('./dist')({ worker() {}, plugins: [require('./dist/plugins/watch').watch()] }).catch((e) =>
+        say(e.message),
+      )
+    },
+    { env: { NODE_PATH: '', LAUNCHER: ROOT } },
+  )
+  assert.equal(await app.exitCode, 1)
+  assert.deepEqual(app.lines, ['thronged: watch() needs the package chokidar; run: npm install chokidar'])
+})
+
+test('imports point down, and plugins reach the core through its contract alone', () => {
+  const source = join(ROOT, 'src')
+  const layerOf = (file) => relative(source, file).replace(/\/.*|\.ts$/g, '')
+  const allowed = {
+    master: /^(?!worker|plugins|http|cli)/,
+    worker: /^(?!master|plugins|http|cli)/,
+    plugins: /^(plugins|contract|values|time|log|load)$/,
+    http: /^(?!master|worker|cli)/,
+    cli: /^(?!master|worker)/,
+    index: /^(?!plugins|http|cli)/,
+  }
+  for (const name of fs.readdirSync(source, { recursive: true }).filter((file) => file.endsWith('.ts'))) {
+    const file = join(source, name)
+    for (const [, target] of fs.readFileSync(file, 'utf8').matchAll(/(?:from |import\()'(\.[^']*)'/g)) {
+      const rule = allowed[layerOf(file)] ?? /^(?!master|worker|plugins|http|cli)/
+      assert.match(layerOf(resolve(dirname(file), target)), rule, `${name} imports ${target}`)
+    }
+  }
+})

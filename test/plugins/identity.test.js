@@ -1,0 +1,69 @@
+const assert = require('node:assert/strict')
+const { execFileSync } = require('node:child_process')
+const { test } = require('node:test')
+const { launch, unless } = require('../support/launch')
+
+const skip = process.getuid() !== 0 && 'needs root'
+const sh = (...command) => execFileSync(command[0], command.slice(1), { encoding: 'utf8' }).trim()
+
+const identified = ({ throng, web, say }, { port = 0, ...options }) => {
+  const plugins = [require('thronged/identity').identity(options), require('thronged/heartbeat').heartbeat()]
+  throng({
+    count: 1,
+    plugins,
+    worker() {
+      say('ids', JSON.stringify([process.getuid(), process.geteuid(), process.getgid(), process.getgroups()]))
+      web({ port, host: '127.0.0.1' })
+    },
+  })
+}
+
+test('ps shows the titles', async (t) => {
+  const app = launch(t, identified, { data: { name: 'demo' } })
+  const [{ pid }] = await app.listening()
+  const titles = [app.pid, pid].map((one) => sh('ps', '-o', 'args=', '-p', String(one)))
+  assert.deepEqual(titles, ['demo: master', 'demo: worker 0'])
+})
+
+// In a network namespace of its own, so that port 80 is free and nobody else's.
+const ownNetwork = skip || unless('needs a network namespace and ip', 'unshare', '-n', 'ip', 'link', 'set', 'lo', 'up')
+test('a worker gives up root and its groups, and still listens on port 80', { skip: ownNetwork }, async (t) => {
+  const app = launch(t, identified, {
+    data: { user: 'nobody', port: 80 },
+    prefix: ['unshare', '-n', 'sh', '-c', 'ip link set lo up && exec setpriv --groups 4,5 "$@"', 'sh'],
+  })
+  const [uid, gid] = ['-u', '-g'].map((flag) => Number(sh('id', flag, 'nobody')))
+  assert.deepEqual(await app.json('ids'), [uid, uid, gid, [gid]])
+  assert.equal((await app.listening())[0].port, 80)
+  assert.equal(await app.stop(), 0)
+})
+
+test('numeric ids need no entry', { skip }, async (t) => {
+  const app = launch(t, identified, { data: { user: ' 54321', group: 54_322 } })
+  assert.deepEqual(await app.json('ids'), [54_321, 54_321, 54_322, [54_322]])
+})
+
+for (const [data, message] of [
+  [{ user: 'no-such-user' }, /identity user must be a user of this machine.* but is 'no-such-user'/],
+  [{ user: 'nobody', group: 'no-such-group' }, /identity group must be a group of this machine/],
+  [{ user: 54_321 }, /a numeric id together with group/],
+]) {
+  test(`${JSON.stringify(data)} is an error at start`, { skip }, async (t) => {
+    const app = launch(t, identified, { data })
+    assert.equal(await app.exitCode, 1)
+    assert.match(app.stderr, message)
+    assert.deepEqual(app.matching(/^ids/), [])
+  })
+}
+
+test('a master that is not root is an error at start', async (t) => {
+  const app = launch(t, ({ throng, say }) => {
+    const dropRoot = { name: 'drop', master: () => process.getuid() === 0 && process.setuid(54_321) }
+    throng({
+      plugins: [dropRoot, require('thronged/identity').identity({ user: 'nobody' })],
+      worker: () => say('worker'),
+    })
+  })
+  assert.equal(await app.exitCode, 1)
+  assert.match(app.stderr, /only when the master is root/)
+})

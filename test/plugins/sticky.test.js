@@ -1,0 +1,185 @@
+const assert = require('node:assert/strict')
+const { createHash, randomBytes } = require('node:crypto')
+const { once } = require('node:events')
+const { test } = require('node:test')
+const { io } = require('socket.io-client')
+const { slotOf } = require('../../dist/plugins/sticky/choose')
+const { connect, oneConnection } = require('../support/client')
+const { launch, certificateFiles, until } = require('../support/launch')
+const { load } = require('../support/load')
+const { fc, holds } = require('../support/property')
+
+const stuck = ({ throng, web, handler, whoami, certificate, say }, { by, tls, kind }) =>
+  throng({
+    count: 3,
+    grace: Infinity,
+    plugins: [require('thronged/sticky').sticky({ by }), require('thronged/reload').reload({ settle: 0 })],
+    master: (cluster) => cluster.on('started', () => say('started')).on('exit', () => say('exit')),
+    worker() {
+      if (kind === 'net')
+        return web(
+          undefined,
+          require('node:net').createServer((socket) => socket.end(`${whoami().slot}`)),
+        )
+      const route = async (request, response) => {
+        if (request.url !== '/echo') return handler(request, response)
+        const { headers, rawHeaders, socket } = request
+        const seen = { ...whoami(), address: socket.remoteAddress, secure: socket.encrypted, headers, rawHeaders }
+        response.writeHead(201, { 'Set-Cookie': ['a=1', 'b=2'], 'X-Seen': JSON.stringify(seen) })
+        response.end(Buffer.concat(await request.toArray()).toString('hex'))
+      }
+      web(
+        undefined,
+        tls ? require('node:https').createServer(certificate(), route) : require('node:http').createServer(route),
+      )
+    },
+  })
+
+async function start(t, data, source = stuck) {
+  const app = launch(t, source, { data, files: data.tls ? certificateFiles() : {} })
+  await app.line('started')
+  await app.listening(3)
+  return app
+}
+
+const ADDRESSES = Array.from({ length: 12 }, (_, index) => `127.0.0.${index + 2}`)
+const FORWARDED = { header: 'X-Forwarded-For' }
+
+for (const [name, by, tls, as] of [
+  ['address', 'ip', false, (client) => ({ localAddress: client })],
+  ['address, over TLS', 'ip', true, (client) => ({ localAddress: client })],
+  [
+    'header',
+    FORWARDED,
+    false,
+    (client) => ({ headers: { 'x-forwarded-for': `${client}, 10.0.0.${randomBytes(1)[0]}` } }),
+  ],
+  [
+    'cookie, over TLS',
+    { cookie: 'sid' },
+    true,
+    (client) => ({ headers: { cookie: `xsid=${Math.random()}; sid=${client}` } }),
+  ],
+]) {
+  test(`by ${name}: a client keeps its slot across a reload and a refork, and nothing is lost`, async (t) => {
+    const app = await start(t, { by, tls })
+    const expected = ADDRESSES.map((client) => slotOf(client, 3))
+    assert.equal(new Set(expected).size, 3)
+    const check = async () => {
+      const replies = await Promise.all(ADDRESSES.map((client) => app.get('/', { tls, ...as(client) })))
+      assert.deepEqual(
+        replies.map(({ json }) => json.slot),
+        expected,
+      )
+    }
+    const clients = load(t, app.port, { tls })
+    app.signal('SIGUSR2')
+    await until(() => check().then(() => app.matching(/^exit/).length === 3))
+    assert.deepEqual(await clients.stop(), [])
+    process.kill((await app.listening(6))[5].pid, 'SIGKILL')
+    await app.line(/^exit/, 4)
+    await check()
+    const last = load(t, app.port, { tls, slow: 0, fresh: 4, untilRefused: true })
+    await last.more()
+    assert.equal(await app.stop(), 0)
+    await last.done
+    assert.deepEqual(last.failures, [])
+  })
+}
+
+test('a plain TCP server is sticky too', async (t) => {
+  const app = await start(t, { kind: 'net' })
+  for (const localAddress of ADDRESSES) {
+    const socket = await connect({ port: app.port, host: '127.0.0.1', localAddress })
+    assert.equal(await socket.ended, String(slotOf(localAddress, 3)))
+  }
+})
+
+test("over a proxy's one connection, each request reaches its own slot, byte for byte", async (t) => {
+  const app = await start(t, { by: FORWARDED })
+  const agent = oneConnection(t)
+  const ports = new Set()
+  const digest = (text) => createHash('sha1').update(text).digest('hex')
+  for (const [index, client] of ADDRESSES.entries()) {
+    const body = randomBytes(2_000_000)
+    const framing = [{ 'transfer-encoding': 'chunked' }, { expect: '100-continue' }][index % 3]
+    const headers = { 'x-forwarded-for': client, 'x-thronged-origin': '["6.6.6.6"]', ...framing }
+    const reply = await app.get('/echo', { agent, body, headers, localAddress: '127.0.0.99' })
+    const seen = JSON.parse(reply.headers['x-seen'])
+    assert.deepEqual([reply.status, seen.slot, seen.address], [201, slotOf(client, 3), '127.0.0.99'])
+    assert.deepEqual([seen.rawHeaders[0], reply.headers['set-cookie']], ['x-forwarded-for', ['a=1', 'b=2']])
+    assert.equal(digest(reply.text), digest(body.toString('hex')))
+    ports.add(reply.localPort)
+  }
+  assert.equal(ports.size, 1)
+})
+
+test('a client that sends no headers, or too many, is cut off', async (t) => {
+  const app = await start(t, { by: FORWARDED })
+  const [silent, wordy] = [await connect(app.port), await connect(app.port)]
+  wordy.write(`GET / HTTP/1.1\r\n${'a: b\r\n'.repeat(10_000)}`)
+  assert.match(await wordy.ended, /^HTTP\/1.1 431/)
+  assert.equal(await silent.ended, '')
+})
+
+const chat = ({ throng, web, say, certificate }, { by, tls }) =>
+  throng({
+    count: 3,
+    plugins: [require('thronged/sticky').sticky({ by })],
+    master(cluster) {
+      require('@socket.io/cluster-adapter').setupPrimary()
+      cluster.on('started', () => say('started'))
+    },
+    worker(_id, _disconnect, { slot }) {
+      const server = web(
+        undefined,
+        tls ? require('node:https').createServer(certificate()) : require('node:http').createServer(),
+      )
+      const sockets = new (require('socket.io').Server)(server, {
+        adapter: require('@socket.io/cluster-adapter').createAdapter(),
+      })
+      sockets.on('connection', (socket) => {
+        socket.on('slot', (answer) => answer(slot)).on('shout', (text) => sockets.emit('heard', text))
+      })
+    },
+  })
+
+for (const data of [{ by: 'ip' }, { by: FORWARDED }, { by: FORWARDED, tls: true }]) {
+  test(`socket.io polls, upgrades and broadcasts across workers: ${JSON.stringify(data)}`, async (t) => {
+    const app = await start(t, data, chat)
+    const clients = ADDRESSES.map((client, index) => {
+      const socket = io(`${data.tls ? 'https' : 'http'}://127.0.0.1:${app.port}`, {
+        forceNew: true,
+        reconnection: false,
+        rejectUnauthorized: false,
+        upgrade: index % 2 === 0,
+        extraHeaders: { 'x-forwarded-for': client },
+        agent: new (require(data.tls ? 'node:https' : 'node:http').Agent)({ localAddress: client }),
+      })
+      t.after(() => socket.close())
+      return socket
+    })
+    const slots = await Promise.all(clients.map((socket) => socket.timeout(60_000).emitWithAck('slot')))
+    assert.deepEqual(
+      slots,
+      ADDRESSES.map((client) => slotOf(client, 3)),
+    )
+    await until(() =>
+      clients.every(({ io }, index) => io.engine.transport.name === (index % 2 ? 'polling' : 'websocket')),
+    )
+    const heard = Promise.all(clients.map((socket) => once(socket, 'heard')))
+    clients[0].emit('shout', 'hello')
+    assert.deepEqual(await heard, Array(clients.length).fill(['hello']))
+  })
+}
+
+test('scaling up moves a client to the new slot or not at all', () =>
+  holds(fc.string(), fc.integer({ min: 1, max: 64 }), (client, count) => {
+    assert.ok([slotOf(client, count), count].includes(slotOf(client, count + 1)))
+  }))
+
+test('addresses spread evenly', () => {
+  const shares = [0, 0, 0, 0]
+  for (let index = 0; index < 8000; index++) shares[slotOf(`10.0.${index >> 8}.${index & 255}`, 4)]++
+  assert.ok(Math.max(...shares) < 2200, String(shares))
+})
