@@ -4,7 +4,7 @@ import cluster, { type Worker } from 'node:cluster'
 import { receive, SOCKETS_VARIABLE, send, type ToMaster, type ToWorker } from '../channel'
 import type { ExitCause, WorkerInfo } from '../contract'
 import type { Config } from '../options'
-import { after, now } from '../time'
+import { after, afterPoll, now } from '../time'
 import type { Member } from './pool'
 import type { Settings } from './settings'
 
@@ -146,8 +146,8 @@ export class Child implements Member {
     else if (message.type === 'listening') this.progress({ servers: message.count })
     else if (message.type === 'leaving') {
       this.leave('leave')
-      // After any signal that the master got together with this worker, since Node reads signals last.
-      setImmediate(() => this.send({ type: 'heard' }))
+      // After any signal that the master got together with this worker, which it may read a turn later.
+      void afterPoll(1).then(() => this.send({ type: 'heard' }))
     } else if (message.type === 'crash') this.crash = message.reason
     else this.observer.message(this, message, handle)
   }

@@ -4,7 +4,7 @@ import { EventEmitter } from 'node:events'
 import type { ToMaster } from '../channel'
 import type { ClusterEvents } from '../contract'
 import type { Config } from '../options'
-import { after, now } from '../time'
+import { after, afterPoll, now } from '../time'
 import { excess } from './balance'
 import { Child, type Exit, type Observer } from './child'
 import { Pool } from './pool'
@@ -84,8 +84,8 @@ export class Supervisor implements Observer {
 
   left(child: Child, byItself: boolean): void {
     this.sockets.forget(child)
-    // Node reads signals last. If every process got this one, the stop comes first and nothing is forked.
-    if (byItself) setImmediate(() => this.pool.left(child))
+    // If it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
+    if (byItself) void afterPoll(1).then(() => this.pool.left(child))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)

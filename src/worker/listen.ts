@@ -122,14 +122,10 @@ async function closeWhenEmpty(handle: Handle, close: () => void, quiet: number, 
 }
 
 /**
- * Closes a server's socket behind its back: the server still looks open, so the app's own `close()` succeeds, and then
- * calls `onClose`. With `queue`, this may be the socket's last descriptor.
+ * Closes a server's socket behind its back: the server still looks open, so the app's own `close()` succeeds.
+ * With `queue`, this may be the socket's last descriptor.
  */
-export async function stopAccepting(
-  server: Listener,
-  onClose: () => void,
-  queue?: { quiet: number; limit: number },
-): Promise<void> {
+export async function stopAccepting(server: Listener, queue?: { quiet: number; limit: number }): Promise<void> {
   const handle = server._handle
   if (!handle) return
   const address = server.address()
@@ -137,7 +133,7 @@ export async function stopAccepting(
     Object.assign(out, address)
     return 0
   }
-  const standIn = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
+  const standIn = { close() {}, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
   const close = (): void => {
     if (server._handle !== handle) return
     handle.close()

@@ -1,5 +1,6 @@
 // Runs in a worker: the one path by which it stops, whatever the cause.
 import type { Worker } from 'node:cluster'
+import type { Server } from 'node:net'
 import { receive, send, type ToWorker } from '../channel'
 import { lingerFor } from '../connections'
 import type { StopCause } from '../contract'
@@ -59,16 +60,12 @@ export class Stop {
       for (const server of servers) if (server.listening) server.close()
       return new Promise(setImmediate)
     }
-    // An app that has closed its servers may run out of work, as it would outside a cluster.
-    const onClose = (): void => {
-      setImmediate(() => servers.some((server) => server.listening) || process.channel?.unref())
-    }
     const socketsStay = cause === 'retire' || cause === 'disconnect'
     const quiet = Math.min(this.slot === 0 ? QUIET.first : QUIET.others, linger / 4)
     const queue = socketsStay ? undefined : { quiet, limit: linger }
     // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
     if (cause === 'signal') await within(linger, masterHasHeard())
-    await Promise.all(servers.map((server) => stopAccepting(server, onClose, queue)))
+    await Promise.all(servers.map((server) => stopAccepting(server, queue)))
 
     let drained: Promise<void> | undefined
     // Bounded, since the app's handler may be what ends a stream that is holding the drain up.
@@ -86,9 +83,12 @@ export class Stop {
     await drained
     if (!appInControl) await closeServers()
     await runHooks(this.hooks, this.config.log)
-    if (appInControl) await appDone.then(closeServers)
     // A plugin may have sent this worker connections in the meantime.
     await this.servers.connections.drain(linger)
+    if (appInControl) {
+      runOutOnceClosed(servers)
+      await appDone.then(closeServers)
+    }
     await this.exit(linger)
   }
 
@@ -104,6 +104,13 @@ export class Stop {
     if (this.appIsDone) after(linger, exit)
     else await exit()
   }
+}
+
+/** An app that has closed its servers may run out of work, as it would outside a cluster. */
+function runOutOnceClosed(servers: Server[]): void {
+  const check = (): unknown => servers.some((server) => server.listening) || process.channel?.unref()
+  for (const server of servers) server.once('close', check)
+  if (servers.length > 0) check()
 }
 
 function masterHasHeard(): Promise<void> {

@@ -347,3 +347,23 @@ test('the last lines of a worker are not lost behind a full pipe', async (t) => 
   assert.equal(app.matching(/^line \d+ \.{100}$/).length, 20_000)
   assert.equal(app.stderr, 'all queued\n')
 })
+
+test("a hook that waits for the master's answer gets it", async (t) => {
+  const app = launch(t, ({ throng, web, say, sleep }) =>
+    throng({
+      count: 1,
+      master(cluster) {
+        const channel = cluster.channel('slow')
+        channel.on((_question, worker) => sleep(100).then(() => channel.send(worker, 'answer')))
+      },
+      worker(_id, _disconnect, self) {
+        const channel = self.channel('slow')
+        self.onStop(async () => say(await new Promise((resolve) => channel.send('question', channel.on(resolve)))))
+        web()
+      },
+    }),
+  )
+  await app.listening()
+  assert.equal(await app.stop(), 0)
+  assert.equal(app.lines.at(-1), 'answer')
+})

@@ -25,7 +25,7 @@ const measured = ({ throng, web, say, handler }, { adaptor, h2, ...options }) =>
           setTimeout(() => JSON.parse('{'), 5)
         },
         '/die'(_request, response) {
-          response.end(() => process.exit(3))
+          response.end(() => setImmediate(() => process.exit(3)))
         },
         '/talk'(_request, response) {
           const circle = { big: 10n ** 20n }
