@@ -16,8 +16,8 @@ async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
   // Required here, so that each process loads its own side alone.
-  if (cluster.isWorker) return (require('./worker') as typeof import('./worker')).runWorker(config)
-  return (require('./master') as typeof import('./master')).runMaster(config)
+  if (cluster.isWorker) return (require('./worker/index.js') as typeof import('./worker')).runWorker(config)
+  return (require('./master/index.js') as typeof import('./master')).runMaster(config)
 }
 
 declare namespace throng {

@@ -1,10 +1,19 @@
 // Readers for what people type into options and the environment. Each returns undefined for a value that was left out.
 import { dirname, resolve } from 'node:path'
-import { inspect } from 'node:util'
+
+// Node's modules cost start-up time even though they are built in, so these are loaded on use.
+function show(value: unknown): string {
+  const { inspect } = require('node:util') as typeof import('node:util')
+  return inspect(value, { breakLength: Infinity, depth: 1, maxStringLength: 200 })
+}
+
+/** Undefined for a name that is no signal here. */
+export function signalNumber(name: string): number {
+  return (require('node:os') as typeof import('node:os')).constants.signals[name as NodeJS.Signals]
+}
 
 export function invalid(name: string, expected: string, value: unknown): TypeError {
-  const shown = inspect(value, { breakLength: Infinity, depth: 1, maxStringLength: 200 })
-  return new TypeError(`thronged: ${name} must be ${expected}, but is ${shown}`)
+  return new TypeError(`thronged: ${name} must be ${expected}, but is ${show(value)}`)
 }
 
 /** Trims text, and turns `null` and empty text into `undefined`. */
@@ -53,9 +62,8 @@ export const strings = reader('a list of strings', (value) =>
 )
 
 export const signalList = reader("a list of signals that can be caught, such as ['SIGTERM']", (value) => {
-  const { signals } = (require('node:os') as typeof import('node:os')).constants
   const names = [value].flat().map((name) => String(name).trim().toUpperCase())
-  const catchable = names.every((name) => name in signals && name !== 'SIGKILL' && name !== 'SIGSTOP')
+  const catchable = names.every((name) => signalNumber(name) && name !== 'SIGKILL' && name !== 'SIGSTOP')
   return catchable ? ([...new Set(names)] as NodeJS.Signals[]) : undefined
 })
 
@@ -78,7 +86,7 @@ export function unknownKeys(options: object, known: readonly string[], prefix = 
     .filter((key) => !known.includes(key))
     .map((key) => {
       const [nearest] = known.toSorted((a, b) => editDistance(key, a) - editDistance(key, b))
-      return `unknown option ${inspect(prefix + key)}; did you mean '${prefix}${nearest}'?`
+      return `unknown option ${show(prefix + key)}; did you mean '${prefix}${nearest}'?`
     })
 }
 

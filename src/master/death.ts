@@ -1,7 +1,7 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
-import { constants } from 'node:os'
 import { onExit } from 'signal-exit'
 import { now } from '../time'
+import { signalNumber } from '../values'
 import { readText } from './settings'
 import type { Supervisor } from './supervisor'
 
@@ -17,7 +17,7 @@ export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
       if (isRunning(child.pid)) child.kill('the master has died')
     }
     // signal-exit raises the signal again, which PID 1 survives.
-    if (signal && process.pid === 1) process.exit(128 + constants.signals[signal])
+    if (signal && process.pid === 1) process.exit(128 + signalNumber(signal))
   })
 }
 

@@ -1,5 +1,4 @@
 // Runs in the master: the options that only it needs.
-import { readFileSync } from 'node:fs'
 import type { Config } from '../options'
 import { duration, given, oneOf, record, unknownKeys } from '../values'
 import { defaultCount, readCount } from './count'
@@ -46,7 +45,7 @@ function cpus(): number {
 /** The text of a file, or an empty one where it cannot be read. */
 export function readText(path: string): string {
   try {
-    return readFileSync(path, 'utf8')
+    return (require('node:fs') as typeof import('node:fs')).readFileSync(path, 'utf8')
   } catch {
     return ''
   }

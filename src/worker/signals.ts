@@ -1,4 +1,5 @@
 // Runs in a worker: holds the stop signals back from the app until the worker is ready to hand one over.
+import { signalNumber } from '../values'
 
 type Counted = { count?: number } | undefined
 
@@ -46,6 +47,5 @@ export function deliver(signal: NodeJS.Signals, onRaised: () => void): void {
     if (!hasOwnHandler(signal)) onRaised()
     return true
   }
-  const number = (require('node:os') as typeof import('node:os')).constants.signals[signal]
-  Reflect.apply(process.emit, process, [signal, signal, number])
+  Reflect.apply(process.emit, process, [signal, signal, signalNumber(signal)])
 }

@@ -26,7 +26,15 @@ function emptyFolder(t) {
 
 function checkout(t) {
   const dir = emptyFolder(t)
-  for (const name of ['src', 'package.json', 'package-lock.json', 'tsconfig.json', 'LICENSE', '.gitignore']) {
+  for (const name of [
+    'src',
+    'package.json',
+    'package-lock.json',
+    'tsconfig.json',
+    '.build.js',
+    'LICENSE',
+    '.gitignore',
+  ]) {
     fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
   }
   return dir

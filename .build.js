@@ -1,0 +1,23 @@
+// Compiles with tsc, then joins the core into three files: the entry, the master and the worker.
+// Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
+const { execFileSync } = require('node:child_process')
+const { rmSync } = require('node:fs')
+const { dirname, join } = require('node:path')
+const { buildSync } = require('esbuild')
+
+const dist = join(__dirname, 'dist')
+const tsc = join(dirname(require.resolve('typescript/package.json')), 'bin/tsc')
+
+rmSync(dist, { recursive: true, force: true })
+execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
+buildSync({
+  absWorkingDir: dist,
+  entryPoints: ['index.js', 'master/index.js', 'worker/index.js'],
+  external: ['./master/index.js', './worker/index.js', '../load'],
+  outdir: '.',
+  allowOverwrite: true,
+  bundle: true,
+  packages: 'external',
+  platform: 'node',
+  target: 'node20',
+})

@@ -1,0 +1,1 @@
+require('throng')(Number(process.env.WORKERS), () => require('./server'))

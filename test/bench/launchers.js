@@ -1,0 +1,114 @@
+// Starts the same app under each launcher, in a clean environment.
+const { execFile, execFileSync, spawn } = require('node:child_process')
+const { EventEmitter, once } = require('node:events')
+const fs = require('node:fs')
+const { Socket } = require('node:net')
+const { tmpdir } = require('node:os')
+const { dirname, join } = require('node:path')
+const { createInterface } = require('node:readline')
+const { promisify } = require('node:util')
+const { freePort } = require('../support/client')
+
+const LAUNCHERS = ['thronged', 'throng', 'recluster', 'pm2', 'bare']
+const APPS = join(__dirname, 'apps')
+const pm2 = (name) => join(__dirname, 'node_modules/pm2/bin', name)
+const running = new Set()
+
+process.on('SIGINT', () => process.exit(130)).on('SIGTERM', () => process.exit(143))
+process.on('exit', () => {
+  for (const app of running) app.destroy()
+})
+
+class App {
+  /** The pid of each worker that has listened, in order. */
+  pids = []
+  #news = new EventEmitter()
+
+  constructor(launcher, port, { workers = 2, app = 'hello', plugins = {} }) {
+    this.launcher = launcher
+    this.port = port
+    this.dir = fs.mkdtempSync(join(tmpdir(), 'thronged-bench-'))
+    const reports = join(this.dir, 'reports')
+    execFileSync('mkfifo', [reports])
+    this.reports = new Socket({ fd: fs.openSync(reports, 'r+'), writable: false })
+    createInterface({ input: this.reports }).on('line', (pid) => this.#news.emit('up', this.pids.push(Number(pid))))
+    this.env = {
+      PATH: `${dirname(process.execPath)}:/usr/bin:/bin`,
+      NODE_ENV: 'production',
+      PORT: port,
+      WORKERS: workers,
+      APP: app,
+      PLUGINS: JSON.stringify(plugins),
+      REPORTS: reports,
+      PM2_HOME: this.dir,
+      PM2_DISABLE_VERSION_CHECK: 'true',
+    }
+    const args = launcher === 'pm2' ? [pm2('pm2-runtime'), 'start', 'server.js', '-i', workers] : [`${launcher}.js`]
+    this.began = performance.now()
+    this.master = spawn(process.execPath, args, { cwd: APPS, env: this.env, detached: true, stdio: 'ignore' })
+    this.exited = once(this.master, 'exit')
+    running.add(this)
+  }
+
+  async listened(count) {
+    while (this.pids.length < count) await once(this.#news, 'up', { signal: AbortSignal.timeout(60_000) })
+  }
+
+  async reload() {
+    if (this.launcher !== 'pm2') this.master.kill('SIGUSR2')
+    else await promisify(execFile)(process.execPath, [pm2('pm2'), 'reload', 'all'], { env: this.env })
+  }
+
+  /** In MB: memory that no file backs, and so no other process shares. */
+  anonymousMemory() {
+    return [this.master.pid, ...this.pids].reduce((sum, pid) => sum + statusOf(pid, 'RssAnon'), 0) / 1024
+  }
+
+  destroy() {
+    if (!running.delete(this)) return
+    // pm2 puts its workers in groups of their own.
+    const children = String(execFileSync('ps', ['-eo', 'pid=,ppid='])).matchAll(
+      new RegExp(`(\\d+) +${this.master.pid}$`, 'gm'),
+    )
+    for (const pid of [-this.master.pid, ...[...children].map((match) => Number(match[1]))]) {
+      try {
+        process.kill(pid, 'SIGKILL')
+      } catch {}
+    }
+    this.reports.destroy()
+    fs.rmSync(this.dir, { recursive: true, force: true })
+  }
+}
+
+function statusOf(pid, field) {
+  return Number(fs.readFileSync(`/proc/${pid}/status`, 'utf8').match(new RegExp(`^${field}:\\s+(\\d+)`, 'm'))[1])
+}
+
+/** In milliseconds, of the process's main thread. */
+function cpuTimeOf(pid) {
+  return Number(fs.readFileSync(`/proc/${pid}/schedstat`, 'utf8').split(' ')[0]) / 1e6
+}
+
+async function start(launcher, options = {}) {
+  const app = new App(launcher, await freePort(), options)
+  await app.listened(options.workers ?? 2)
+  app.startTime = performance.now() - app.began
+  return app
+}
+
+async function end(app) {
+  app.destroy()
+  await app.exited
+}
+
+/** Resolves to what `measure` makes of a freshly started app. */
+async function using(launcher, options, measure) {
+  const app = await start(launcher, options)
+  try {
+    return await measure(app)
+  } finally {
+    await end(app)
+  }
+}
+
+module.exports = { LAUNCHERS, APPS, start, end, using, statusOf, cpuTimeOf }

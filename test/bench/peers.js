@@ -1,0 +1,146 @@
+// What is measured for every launcher. Each function resolves to the rounds' values, by launcher.
+const { Agent } = require('node:http')
+const { setTimeout: sleep } = require('node:timers/promises')
+const { request } = require('../support/client')
+const { load } = require('../support/load')
+const { LAUNCHERS, using, statusOf } = require('./launchers')
+const { interleave, scaled, throughput } = require('./rounds')
+
+const SUPERVISORS = LAUNCHERS.filter((name) => name !== 'bare')
+const NO_TEST = { after() {} }
+
+const rate = (app, fresh, launches) => (title) =>
+  throughput(title, Object.fromEntries(LAUNCHERS.map((name) => [name, [name, { app }]])), { launches, fresh })
+
+const each = (names, rounds, options, measure) => (title) =>
+  interleave(title, names, scaled(rounds), (name) => using(name, options, measure))
+
+async function recovery(app) {
+  await sleep(300)
+  const began = performance.now()
+  process.kill(app.pids[0], 'SIGKILL')
+  await app.listened(3)
+  return performance.now() - began
+}
+
+/** Opens 64 connections one by one, and uses them in turn for two seconds. */
+const busiest = (crashes) => async (app) => {
+  const agents = Array.from({ length: 64 }, () => new Agent({ keepAlive: true, maxSockets: 1 }))
+  const useAll = async () => {
+    const shares = {}
+    for (const end = performance.now() + 2000; performance.now() < end; ) {
+      for (const pid of app.pids) shares[pid] = 0
+      for (const agent of agents)
+        await request({ port: app.port, agent }).then(
+          ({ json }) => shares[json.pid]++,
+          () => {},
+        )
+    }
+    return Math.max(...Object.values(shares)) / 16
+  }
+  const first = await useAll()
+  if (!crashes) return first
+  process.kill(app.pids[0], 'SIGKILL')
+  // The clients reconnect at once, as real ones do, before the replacement is up.
+  await Promise.all([useAll(), app.listened(5)])
+  return useAll()
+}
+
+const posts = (app, options) => load(NO_TEST, app.port, { keptAlive: 32, fresh: 0, slow: 0, ...options })
+
+async function lostInReloads(app) {
+  const clients = posts(app)
+  for (let reload = 1; reload <= 4; reload++) {
+    await clients.more(500)
+    await app.reload()
+    await app.listened(2 + 2 * reload)
+    await sleep(1200)
+  }
+  return (await clients.stop()).length
+}
+
+async function lostInStop(app) {
+  const clients = posts(app, { untilRefused: true })
+  await clients.more(2000)
+  app.master.kill('SIGTERM')
+  await Promise.race([clients.done, sleep(10_000, undefined, { ref: false })])
+  return (await clients.stop()).length
+}
+
+async function lostInCrash(app) {
+  process.kill(app.pids[0], 'SIGKILL')
+  // Time for the kernel to close the dead worker's descriptors, and far less than any replacement needs.
+  await sleep(10)
+  const attempts = Array.from({ length: 100 }, () => request({ port: app.port, signal: AbortSignal.timeout(5000) }))
+  return (await Promise.allSettled(attempts)).filter(({ status }) => status === 'rejected').length
+}
+
+async function wakeUps(app) {
+  // V8 tidies its heap once, some seconds after the start.
+  await sleep(12_000)
+  const before = statusOf(app.master.pid, 'voluntary_ctxt_switches')
+  await sleep(10_000)
+  return statusOf(app.master.pid, 'voluntary_ctxt_switches') - before
+}
+
+async function idle() {
+  const counts = await Promise.all(LAUNCHERS.map((name) => using(name, {}, wakeUps)))
+  return Object.fromEntries(LAUNCHERS.map((name, index) => [name, [counts[index]]]))
+}
+
+/** `atLeast` and `atMost` are targets for our ratio to a peer; `limit` is one for our worst round. */
+module.exports = {
+  connections: {
+    title: 'New connections a second',
+    measure: rate('hello', true, 5),
+    atLeast: { throng: 2, bare: 0.95 },
+  },
+  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 8), atLeast: { bare: 0.97 } },
+  'express-connections': {
+    title: 'Express: new connections a second',
+    measure: rate('express', true, 2),
+    versus: 'throng',
+  },
+  'express-requests': {
+    title: 'Express: kept-alive requests a second',
+    measure: rate('express', false, 2),
+    versus: 'throng',
+  },
+  start: {
+    title: 'Start until 2 workers listen, ms',
+    measure: each(LAUNCHERS, 40, {}, (app) => app.startTime),
+    atMost: { throng: 0.8, bare: 1.1 },
+  },
+  memory: {
+    title: 'Anonymous memory, master and 4 idle workers, MB',
+    measure: each(LAUNCHERS, 5, { workers: 4 }, (app) => sleep(1000).then(() => app.anonymousMemory())),
+    atMost: { throng: 0.7, bare: 1.15 },
+  },
+  recovery: {
+    title: 'Crash until the replacement listens, ms',
+    measure: each(SUPERVISORS, 25, {}, recovery),
+    atMost: { throng: 0.8 },
+  },
+  balance: {
+    title: 'Busiest of 4 workers over the mean',
+    measure: each(LAUNCHERS, 3, { workers: 4 }, busiest(false)),
+    limit: 1.15,
+  },
+  rebalance: {
+    title: 'The same after a crash',
+    measure: each(SUPERVISORS, 3, { workers: 4 }, busiest(true)),
+    limit: 1.15,
+  },
+  reloads: {
+    title: 'Requests lost in 4 reloads',
+    measure: each(['thronged', 'recluster', 'pm2'], 3, { plugins: { reload: {} } }, lostInReloads),
+    limit: 0,
+  },
+  stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 5, {}, lostInStop), limit: 0 },
+  crashes: {
+    title: 'Connections lost of 100 when the only worker crashes',
+    measure: each(SUPERVISORS, 5, { workers: 1 }, lostInCrash),
+    limit: 0,
+  },
+  idle: { title: 'Wake-ups of an idle master in 10 s', measure: idle, limit: 0 },
+}

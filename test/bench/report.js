@@ -1,0 +1,62 @@
+// Turns the rounds' values into tables and a chart.
+const { LAUNCHERS } = require('./launchers')
+const { median, quantile, ratios } = require('./rounds')
+
+function number(value) {
+  const digits = Number.isInteger(value) || value >= 100 ? 0 : value >= 10 ? 1 : 2
+  return value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
+}
+
+/** The median, and the range of the middle half of the rounds. */
+function spread(values) {
+  const [low, high] = [0.25, 0.75].map((share) => number(quantile(values, share)))
+  return number(median(values)) + (low === high ? '' : ` (${low}–${high})`)
+}
+
+function table([head, ...rows]) {
+  return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')
+}
+
+function peersTable(figures) {
+  const rows = figures.map(({ title, values }) => [
+    title,
+    ...LAUNCHERS.map((name) => (values[name] ? spread(values[name]) : '–')),
+  ])
+  return [['Figure', ...LAUNCHERS], ...rows]
+}
+
+function targetsTable(figures) {
+  const verdict = (met) => (met ? 'met' : '**missed**')
+  const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus }) => {
+    const over = (peer) => ratios(values.thronged, values[peer])
+    const row = (peer, target, met) => [`${title}, over ${peer}`, spread(over(peer)), target, met]
+    const worst = Math.max(...values.thronged)
+    return [
+      ...Object.entries(atLeast).map(([peer, least]) => row(peer, `≥ ${least}`, verdict(median(over(peer)) >= least))),
+      ...Object.entries(atMost).map(([peer, most]) => row(peer, `≤ ${most}`, verdict(median(over(peer)) <= most))),
+      ...(versus ? [row(versus, '–', '–')] : []),
+      ...(limit === undefined ? [] : [[`${title}, worst round`, number(worst), `≤ ${limit}`, verdict(worst <= limit)]]),
+    ]
+  })
+  return [['Figure', 'thronged', 'Target', 'Result'], ...rows]
+}
+
+/** One panel of bars a figure, two panels a row. */
+function chart(figures) {
+  const panels = figures.map(({ title, values }, index) => {
+    const medians = Object.entries(values).map(([name, rounds]) => [name, median(rounds)])
+    const longest = Math.max(...medians.map(([, value]) => value), 1)
+    const bars = medians.map(([name, value], row) => {
+      const [y, width] = [14 + row * 22, Math.round((value / longest) * 230)]
+      const bar = `<rect x="70" y="${y}" width="${width}" height="16" fill="${name === 'thronged' ? '#1f6feb' : '#afb8c1'}"/>`
+      return `<text y="${y + 13}">${name}</text>${bar}<text x="${76 + width}" y="${y + 13}">${number(value)}</text>`
+    })
+    const place = `translate(${20 + (index % 2) * 390} ${30 + Math.floor(index / 2) * 160})`
+    return `<g transform="${place}"><text font-weight="bold">${title}</text>\n${bars.join('\n')}</g>`
+  })
+  const height = 10 + Math.ceil(figures.length / 2) * 160
+  const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 ${height}" font-family="sans-serif" font-size="12">`
+  return `${svg}\n<title>thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
+}
+
+module.exports = { spread, table, peersTable, targetsTable, chart }
