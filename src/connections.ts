@@ -26,7 +26,10 @@ export function lingerFor(grace: number): number {
 }
 
 export class Connections {
-  private readonly sockets = new Set<Connection>()
+  /** Not a Set: adding and deleting each short connection measurably lowers the rate of new ones. */
+  private readonly sockets: (Connection | undefined)[] = []
+  private readonly freePlaces: number[] = []
+  private readonly servers = new WeakSet<object>()
   private readonly sessions = new Set<ServerHttp2Session>()
   /** Connections whose response says `Connection: close`. */
   private readonly ending = new WeakSet<Connection>()
@@ -36,14 +39,15 @@ export class Connections {
   constructor(private readonly onChange: () => void = () => {}) {}
 
   watch(server: Server): void {
-    const { sockets, onChange } = this
-    function forget(this: Connection): void {
-      sockets.delete(this)
-      onChange()
-    }
+    const { sockets, freePlaces, onChange } = this
+    this.servers.add(server)
     const add = (socket: Connection): void => {
-      if (socket._parent) sockets.delete(socket._parent)
-      sockets.add(socket.on('close', forget))
+      const place = freePlaces.pop() ?? sockets.length
+      sockets[place] = socket
+      socket.on('close', () => {
+        this.forget(socket, place)
+        onChange()
+      })
       onChange()
     }
     server.prependListener('connection', add).prependListener('secureConnection', add)
@@ -52,9 +56,9 @@ export class Connections {
     })
   }
 
-  /** The number of HTTP/1 connections that may carry another request. */
-  keptAlive(): number {
-    return this.open().filter((socket) => socket.parser && !this.ending.has(socket)).length
+  /** The HTTP/1 connections that may carry another request. */
+  keptAlive(): Socket[] {
+    return this.open().filter((socket) => socket.parser && !this.ending.has(socket))
   }
 
   /** Ends the next `count` connections that make a request. */
@@ -71,7 +75,7 @@ export class Connections {
     this.draining = true
     // `server.close()` and frameworks call this, and it would cut off what lingers or is still being flushed.
     for (const server of servers) if ('closeIdleConnections' in server) server.closeIdleConnections = (): void => {}
-    for (const socket of this.sockets) {
+    for (const socket of this.open()) {
       const response = socket._httpMessage
       const pipelined = socket.parser?.incoming && socket.parser.incoming !== response?.req
       if (response && !response.headersSent && !pipelined) this.endAfter(response, socket)
@@ -107,15 +111,24 @@ export class Connections {
     onSettled()
   }
 
+  private forget(socket: Connection, place: number): void {
+    if (this.sockets[place] !== socket) return
+    this.sockets[place] = undefined
+    this.freePlaces.push(place)
+  }
+
   private open(): Connection[] {
-    // A socket that was sent to another process never emits `close`.
-    for (const socket of this.sockets) if (socket.pending) this.sockets.delete(socket)
-    return [...this.sockets]
+    // A socket that was sent to another process never emits `close`, and a TLS socket stands for the one under it.
+    const wrapped = new Set(this.sockets.map((socket) => socket?._parent))
+    for (const [place, socket] of this.sockets.entries()) {
+      if (socket && (socket.pending || wrapped.has(socket))) this.forget(socket, place)
+    }
+    return this.sockets.filter((socket) => socket !== undefined)
   }
 
   private readonly onRequest = (message: unknown): void => {
-    const { response, socket } = message as { response: ServerResponse; socket: Connection }
-    if (!response.shouldKeepAlive || !this.sockets.has(socket)) return
+    const { response, socket, server } = message as { response: ServerResponse; socket: Connection; server: Server }
+    if (!response.shouldKeepAlive || !this.servers.has(server)) return
     this.endAfter(response, socket)
     this.shed(this.toEnd - 1)
   }

@@ -21,6 +21,8 @@ export class Servers {
   private readonly listeners: ((server: Server) => void)[] = []
   private afterAsking: (() => void) | undefined
   private reportTimer: NodeJS.Timeout | undefined
+  private reported: number | undefined
+  private lastSeen = new WeakSet<object>()
 
   constructor(private readonly keepAlive: number | undefined) {
     subscribe('tracing:net.server.listen:asyncStart', (message) => this.ask((message as { server: Server }).server))
@@ -79,12 +81,19 @@ export class Servers {
   }
 
   private reportSoon(): void {
-    this.reportTimer ??= setTimeout(() => {
-      this.reportTimer = undefined
-      const count = this.connections.keptAlive()
-      const speaksHttp = [...this.listening].some((server) => 'keepAliveTimeout' in server)
-      if (this.sheds && speaksHttp) void send(process, { type: 'connections', count })
-    }, REPORT_DELAY).unref()
+    this.reportTimer ??= setTimeout(() => this.report(), REPORT_DELAY).unref()
+  }
+
+  /** Connections that are all gone by the next look need no balancing, so a stream of them costs no messages. */
+  private report(): void {
+    this.reportTimer = undefined
+    if (!this.sheds || ![...this.listening].some((server) => 'keepAliveTimeout' in server)) return
+    const sockets = this.connections.keptAlive()
+    const count = sockets.some((socket) => this.lastSeen.has(socket)) ? sockets.length : 0
+    this.lastSeen = new WeakSet(sockets)
+    if (count < sockets.length) this.reportSoon()
+    if (count > 0 || this.reported !== 0) void send(process, { type: 'connections', count })
+    this.reported = count
   }
 }
 
