@@ -63,7 +63,8 @@ function retireAsReclusterDoes(self: Self): void {
   let overdue: Promise<void> | undefined
   self.signal.addEventListener('abort', () => {
     if (self.signal.reason.cause !== 'retire') return
-    cleansUp = process.listenerCount('message') > 0 || [...servers].some((server) => server.listenerCount('close') > 1)
+    // Beyond Node's own listener for messages, and this function's for `close`.
+    cleansUp = process.listenerCount('message') > 1 || [...servers].some((server) => server.listenerCount('close') > 1)
     overdue = new Promise((resolve) => after(self.grace / 2, resolve))
     process.emit('message', { cmd: 'disconnect' }, undefined)
   })
@@ -71,5 +72,7 @@ function retireAsReclusterDoes(self: Self): void {
     if (!cleansUp) return
     process.channel?.unref()
     await Promise.race([overdue, new Promise((resolve) => process.once('beforeExit', resolve))])
+    // The next hook may wait for the master.
+    process.channel?.ref()
   })
 }

@@ -12,6 +12,7 @@ const server = ({ throng, web, handler, announce, certificate, whoami, say, slee
     plugins: [require('thronged/reload').reload({ settle: 50 })],
     async worker(id, disconnect) {
       if (late && id > count) await sleep(late)
+      setInterval(() => {}, 1000)
       let close
       if (kind === 'fastify') {
         const app = require('fastify')()

@@ -247,6 +247,30 @@ test('the app can close its streams on self.signal', async (t) => {
   assert.match(await events.ended, /bye/)
 })
 
+test("a retired worker that has run out of work still runs another plugin's hook to its end", async (t) => {
+  const app = launch(t, ({ throng, web, say, sleep }) => {
+    const asking = {
+      name: 'asking',
+      master(cluster) {
+        const channel = cluster.channel('asking')
+        channel.on((_question, worker) => sleep(50).then(() => channel.send(worker, 'answer')))
+      },
+      worker(self) {
+        const channel = self.channel('asking')
+        self.onStop(async () => say(await new Promise((resolve) => channel.send('question', channel.on(resolve)))))
+      },
+    }
+    throng({
+      count: 1,
+      plugins: [asking, require('thronged/reload').reload()],
+      worker: () => web().on('close', () => {}),
+    })
+  })
+  await app.listening()
+  app.signal('SIGUSR2')
+  await app.line('answer')
+})
+
 test('a queue worker that never listens reloads too', async (t) => {
   const app = await start(t, { count: 1 }, "setInterval(() => {}, 1000); console.log('consuming')")
   app.signal('SIGWINCH')

@@ -87,6 +87,18 @@ for (const [name, by, tls, as] of [
   })
 }
 
+test('connections for a hung worker wait for its replacement', async (t) => {
+  const app = await start(t, {})
+  const [localAddress] = ADDRESSES
+  const cut = assert.rejects(app.get('/spin', { localAddress }))
+  const pid = await app.json('spinning')
+  const replies = Promise.all([1, 2, 3].map(() => app.get('/', { localAddress })))
+  await app.get('/', { localAddress: ADDRESSES.find((client) => slotOf(client, 3) !== slotOf(localAddress, 3)) })
+  process.kill(pid, 'SIGKILL')
+  for (const { json } of await replies) assert.deepEqual([json.id, json.slot], [4, slotOf(localAddress, 3)])
+  await cut
+})
+
 test('a plain TCP server is sticky too', async (t) => {
   const app = await start(t, { kind: 'net' })
   for (const localAddress of ADDRESSES) {

@@ -12,7 +12,7 @@ const MOST_WAITING = 1000
 
 interface Parcel {
   slot: number
-  message: Extract<FromRelay, { kind: 'adopt' }>
+  message: Omit<Extract<FromRelay, { kind: 'adopt' }>, 'ref'>
   handle: Handle
   /** Closes the master's copy. */
   close(): void
@@ -23,13 +23,16 @@ export function relay(cluster: Cluster): void {
   /** The servers of each worker that can still take a connection. */
   const servers = new Map<number, Set<string>>()
   const waiting = new Map<Parcel, () => void>()
+  /** Kept until the worker has them, so that one which hangs or dies first loses none. */
+  const sent = new Map<number, { parcel: Parcel; to: number }>()
+  let lastRef = 0
   let stopping = false
 
   /** While two workers share a slot, the older keeps its clients until it is retired. */
   const ownerAmong = (workers: WorkerInfo[], slot: number): WorkerInfo | undefined =>
     workers.find((worker) => worker.slot === slot && worker.state === 'ready')
 
-  async function dispatch(parcel: Parcel, mayWait = true): Promise<void> {
+  function dispatch(parcel: Parcel, mayWait = true): void {
     waiting.get(parcel)?.()
     waiting.delete(parcel)
     const workers = cluster.workers()
@@ -45,10 +48,10 @@ export function relay(cluster: Cluster): void {
     const [target] = workers
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    if (!target || (await channel.send(target, parcel.message, parcel.handle))) return parcel.close()
-    // That worker has just died, and the master is about to hear of it.
-    servers.delete(target.id)
-    after(50, () => dispatch(parcel, mayWait))
+    if (!target) return parcel.close()
+    const ref = ++lastRef
+    sent.set(ref, { parcel, to: target.id })
+    void channel.send(target, { ...parcel.message, ref }, parcel.handle)
   }
 
   function announce(): void {
@@ -56,7 +59,7 @@ export function relay(cluster: Cluster): void {
     const owners = Array.from({ length: cluster.count }, (_, slot) => ownerAmong(workers, slot)?.id ?? null)
     for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
     for (const parcel of [...waiting.keys()]) {
-      if (stopping || owners[parcel.slot] !== null) void dispatch(parcel)
+      if (stopping || owners[parcel.slot] !== null) dispatch(parcel)
     }
   }
 
@@ -65,7 +68,7 @@ export function relay(cluster: Cluster): void {
       const [near, far] = await socketPair()
       void giveAway(near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
       const message = { kind: 'adopt', server, isLink: true } as const
-      void dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
+      dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
     } catch (error) {
       cluster.log.error(`sticky could not join two workers: ${textOf(error)}`)
       void channel.send(asker, { kind: 'linked', ref })
@@ -73,7 +76,10 @@ export function relay(cluster: Cluster): void {
   }
 
   cluster.on('fork', announce).on('ready', announce).on('leave', announce)
-  cluster.on('exit', ({ id }) => servers.delete(id))
+  cluster.on('exit', ({ id }) => {
+    servers.delete(id)
+    for (const [ref, { parcel, to }] of sent) if (to === id && sent.delete(ref)) dispatch(parcel)
+  })
   cluster.on('stopping', () => {
     stopping = true
     announce()
@@ -82,10 +88,13 @@ export function relay(cluster: Cluster): void {
     if (message.kind === 'server')
       servers.set(worker.id, (servers.get(worker.id) ?? new Set<string>()).add(message.server))
     else if (message.kind === 'link') void link(message, worker)
-    else if (message.kind === 'pass') {
+    else if (message.kind === 'adopted') {
+      sent.get(message.ref)?.parcel.close()
+      sent.delete(message.ref)
+    } else if (message.kind === 'pass') {
       const { slot, server, head } = message
       const handle = received as Handle
-      void dispatch({ slot, message: { kind: 'adopt', server, head }, handle, close: () => handle.close() })
+      dispatch({ slot, message: { kind: 'adopt', server, head }, handle, close: () => handle.close() })
     } else {
       servers.delete(worker.id)
       void channel.send(worker, { kind: 'finished' })

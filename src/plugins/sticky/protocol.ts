@@ -6,13 +6,15 @@ export type ToRelay =
   | { kind: 'pass'; slot: number; server: string; head?: string | undefined }
   /** Asks for a private connection to that server in the slot's worker. */
   | { kind: 'link'; slot: number; server: string; ref: number }
+  /** The worker has the connection that came with this `ref`. */
+  | { kind: 'adopted'; ref: number }
   /** The worker is about to exit. */
   | { kind: 'finish' }
 
 export type FromRelay =
   /** The id of the worker that serves each slot, or null where none is ready. */
   | { kind: 'owners'; owners: (number | null)[] }
-  | { kind: 'adopt'; server: string; head?: string | undefined; isLink?: true }
+  | { kind: 'adopt'; ref: number; server: string; head?: string | undefined; isLink?: true }
   /** Comes with the asker's end, unless the link could not be made. */
   | { kind: 'linked'; ref: number }
   /** No more connections will be sent. */

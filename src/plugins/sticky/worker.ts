@@ -45,8 +45,10 @@ class Router {
     this.channel = self.channel('sticky')
     this.channel.on((message, handle) => {
       if (message.kind === 'owners') this.setOwners(message.owners)
-      else if (message.kind === 'adopt') this.adopters.get(message.server)?.(handle, message)
-      else if (message.kind === 'linked') this.askedLinks.get(message.ref)?.(handle)
+      else if (message.kind === 'adopt') {
+        void this.channel.send({ kind: 'adopted', ref: message.ref })
+        this.adopters.get(message.server)?.(handle, message)
+      } else if (message.kind === 'linked') this.askedLinks.get(message.ref)?.(handle)
       else this.onFinished()
     })
     process.once('disconnect', () => {

@@ -1,0 +1,43 @@
+// The app under chaos, with every plugin on. Its text is copied into a scratch folder.
+module.exports = ({ throng, web, say, handler }, { port }) => {
+  const plugin = (name, options) => require(`thronged/${name}`)[name](options)
+  const bus = plugin('messaging')
+  bus.onPeer((stream) => stream.resume().write('hello'))
+  throng({
+    count: 3,
+    grace: '6s',
+    respawn: { maxDelay: '500ms' },
+    plugins: [
+      plugin('reload', { settle: 100, batch: 2 }),
+      plugin('watch', { paths: 'release' }),
+      plugin('heartbeat', { interval: 200, timeout: '3s' }),
+      plugin('recycle', { requests: 3000, memory: '1GB' }),
+      plugin('health', { port: 0, host: '127.0.0.1' }),
+      plugin('metrics', { port: 0, adaptor() {} }),
+      plugin('guard'),
+      plugin('sticky'),
+      plugin('identity', { name: 'chaos' }),
+      bus,
+    ],
+    master(cluster) {
+      cluster.on('fork', ({ pid }) => say('fork', pid))
+      cluster.on('exit', ({ pid }, _code, _signal, cause) => say('exit', pid, cause))
+      process.on('SIGWINCH', () => {
+        cluster.scale(require('node:fs').readFileSync('count', 'utf8'))
+        say('workers', JSON.stringify(cluster.workers()))
+      })
+    },
+    worker() {
+      require('./release/code.js')
+      const holds = (socket) => say('holds', process.pid, socket.remoteAddress)
+      require('node:diagnostics_channel').subscribe('net.server.socket', ({ socket }) => holds(socket))
+      const server = require('node:http').createServer((request, response) => {
+        if (request.url === '/throw') return setTimeout(() => JSON.parse('{'))
+        if (request.url === '/slow') bus.broadcast('slow')
+        handler(request, response)
+      })
+      web({ port, host: '127.0.0.1' }, server.on('connection', holds))
+      web('app.sock')
+    },
+  })
+}
