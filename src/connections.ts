@@ -19,6 +19,8 @@ interface Connection extends Socket {
 const REQUEST_START = 'http.server.request.start'
 /** How often a drain looks for connections that have been idle long enough. */
 const SWEEP = 20
+/** The highest id that an HTTP/2 stream can have. */
+const LAST_STREAM = 2 ** 31 - 1
 
 /** How long an idle connection stays open in a drain, in case a request is on its way. */
 export function lingerFor(grace: number): number {
@@ -99,8 +101,13 @@ export class Connections {
         else if (quietFor(socket, socket.bytesRead) >= linger) socket.destroy()
       }
       for (const session of this.sessions) {
-        // Like `Connection: close`, GOAWAY is safest while the client waits for an answer.
-        if (!quiet.has(session)) session.prependOnceListener('stream', () => session.close())
+        // Like `Connection: close`, GOAWAY is safest while the client waits for an answer. The first one refuses no
+        // stream, so that those already on their way get a linger of their own.
+        const giveNotice = (): void => {
+          if (!session.closed) session.goaway(0, LAST_STREAM)
+          quiet.set(session, { since: now(), bytes: 0 })
+        }
+        if (!quiet.has(session)) session.prependOnceListener('stream', giveNotice)
         if (quietFor(session, 0) >= linger) session.close()
       }
       const mayRequest = (socket: Connection): boolean =>

@@ -100,8 +100,8 @@ export async function runMaster(common: Config): Promise<void> {
     log.info(signal ? `stopping on ${signal}` : 'stopping')
     finished = supervisor.stop('stop', signal).then(async (clean) => {
       if (!clean) process.exitCode = 1
-      // The master function may yet add hooks. If it has failed, throng() rejects with the reason.
-      await within(deadline - now(), Promise.allSettled([prepared]))
+      // A master function that a signal has interrupted may yet add hooks.
+      if (signal) await within(deadline - now(), Promise.allSettled([prepared]))
       const time = Math.min(Math.max(deadline - now(), HOOKS_TIME.least), HOOKS_TIME.most)
       if (await within(time, runHooks(stopHooks, log))) return
       log.warn(`the master's onStop hooks were not done after ${Math.round(time)} ms`)

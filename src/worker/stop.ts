@@ -28,6 +28,8 @@ export class Stop {
     private readonly slot: number,
     private readonly servers: Servers,
   ) {
+    // A socket that was asked for before the stop may arrive after it.
+    servers.onServer((server) => this.signal.aborted && stopAccepting(server))
     // Ahead of Node's listener, which exits at once unless it takes the disconnect for a planned one.
     process.prependListener('disconnect', () => {
       if (this.disconnecting) return

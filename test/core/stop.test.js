@@ -367,3 +367,31 @@ test("a hook that waits for the master's answer gets it", async (t) => {
   assert.equal(await app.stop(), 0)
   assert.equal(app.lines.at(-1), 'answer')
 })
+
+test('HTTP/2 streams that are on their way when GOAWAY is sent are all answered', async (t) => {
+  const app = launch(t, ({ throng, web, handler, say }) =>
+    throng({
+      count: 1,
+      grace: Infinity,
+      master: (cluster) => process.on('SIGUSR2', () => cluster.scale(0)),
+      worker(_id, _disconnect, self) {
+        web(undefined, require('node:http2').createServer(handler))
+        self.signal.onabort = () => setImmediate(say, 'draining')
+      },
+    }),
+  )
+  await app.listening()
+  const session = require('node:http2').connect(`http://127.0.0.1:${app.port}`)
+  const status = async () => (await once(session.request().resume(), 'response'))[0][':status']
+  await status()
+  const held = once(session.request({ ':path': '/held' }).resume(), 'end')
+  await app.line('held by')
+  app.signal('SIGUSR2')
+  await app.line('draining')
+  const toldToGo = once(session, 'goaway')
+  assert.deepEqual(await Promise.all(Array.from({ length: 8 }, status)), Array(8).fill(200))
+  await toldToGo
+  app.open('release')
+  await held
+  assert.equal(await app.stop(), 0)
+})

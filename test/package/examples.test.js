@@ -32,10 +32,10 @@ test('crashy', async (t) => {
   assert.match(app.stderr, /the lifetime is over, and worker \d+ exited with code 1 \(Error: a bug\)/)
 })
 
-test('heroku, through foreman and its Procfile', async (t) => {
+test('the Express app, through foreman and its Procfile', async (t) => {
   const port = await freePort()
   const command = [process.execPath, require.resolve('foreman/nf.js'), 'start', '--port', String(port)]
-  const app = run(t, command, { cwd: folderOf('heroku'), env: { WEB_CONCURRENCY: '2' } })
+  const app = run(t, command, { cwd: folderOf('deploy'), env: { WEB_CONCURRENCY: '2' } })
   await app.line(`listening on port ${port}`, 2)
   assert.match((await app.get('/', { port })).text, /^Hello from worker [12]\n$/)
   const slow = await connect(port)
@@ -46,7 +46,7 @@ test('heroku, through foreman and its Procfile', async (t) => {
   await app.exitCode
 })
 
-test('heroku, through npm start', async (t) => {
+test('the Express app, through npm start', async (t) => {
   const port = await freePort()
   const app = run(t, ['npm', 'start'], { cwd: ROOT, env: { PORT: String(port), npm_config_update_notifier: 'false' } })
   await app.line(`listening on port ${port}`)

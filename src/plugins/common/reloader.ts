@@ -86,13 +86,14 @@ class Reloader {
 
   private async renew(slot: number, isOld: (worker: WorkerInfo) => boolean): Promise<void> {
     const { settle, timeout } = this.settings
-    while (slot < this.cluster.count) {
+    for (let attempt = 1; slot < this.cluster.count; attempt++) {
       try {
         // This may join a replacement that began before the reload, and so runs old code.
         if (!isOld(await this.cluster.replace({ slot }, { settle, timeout }))) return
       } catch (error) {
         // A signal sent to the whole group ends a successor that has not reached throng(): no fault of its code.
-        const signalled = this.signalled.delete(slot) && this.next !== undefined
+        // The master may see that exit before its own copy of the signal, which asks for the next reload.
+        const signalled = this.signalled.delete(slot) && (attempt === 1 || this.next !== undefined)
         if (slot < this.cluster.count && !signalled) throw error
       }
     }

@@ -9,6 +9,8 @@ import type { FromRelay, ToRelay } from './protocol'
 const LONGEST_WAIT = 10_000
 /** Past this many, connections do not wait at all. */
 const MOST_WAITING = 1000
+/** Past this many that workers have not taken yet, as when one hangs, connections are closed. */
+const MOST_SENT = 10_000
 
 interface Parcel {
   slot: number
@@ -48,7 +50,7 @@ export function relay(cluster: Cluster): void {
     const [target] = workers
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    if (!target) return parcel.close()
+    if (!target || sent.size >= MOST_SENT) return parcel.close()
     const ref = ++lastRef
     sent.set(ref, { parcel, to: target.id })
     void channel.send(target, { ...parcel.message, ref }, parcel.handle)

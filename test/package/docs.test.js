@@ -1,0 +1,66 @@
+// Every JavaScript sample and `npx thronged` line in the docs runs, and every link leads somewhere.
+const assert = require('node:assert/strict')
+const fs = require('node:fs')
+const { dirname, join } = require('node:path')
+const { test } = require('node:test')
+const { freePort } = require('../support/client')
+const { ROOT, folder, run } = require('../support/launch')
+
+const pages = ['README.md', ...fs.readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter((name) =>
+  name.endsWith('.md'),
+)
+const read = (path) => fs.readFileSync(path, 'utf8')
+
+const FILES = {
+  'server.js': read(join(ROOT, 'examples/reload/server.js')),
+  'www/index.js': '',
+  // Says when a worker's function has run, whatever the sample itself prints.
+  'probe.js': `const cluster = require('node:cluster')
+    cluster.on('fork', (worker) => worker.process.on('internalMessage', ({ type }) => type === 'booted' && console.log('booted')))`,
+}
+
+async function assertRuns(t, files, args) {
+  const env = { PORT: await freePort(), WEB_CONCURRENCY: 2 }
+  const app = run(t, [process.execPath, '--require', './probe.js', ...args], {
+    dir: folder(t, { ...FILES, ...files }),
+    env,
+  })
+  await app.line('booted', 2)
+  assert.equal(await app.stop(), 0)
+  assert.doesNotMatch(app.stderr, /Error|unknown option|exited/)
+}
+
+for (const page of pages) {
+  const text = read(join(ROOT, page))
+
+  for (const [index, [, code]] of [...text.matchAll(/^```js\n(.*?)^```/gms)].entries()) {
+    test(`${page}: sample ${index + 1} runs`, async (t) => {
+      await assertRuns(t, { 'index.js': code.replace(/port: \d{4}/, `port: ${await freePort()}`) }, ['index.js'])
+    })
+  }
+
+  for (const [line, args] of text.matchAll(/^npx thronged (.*)/gm)) {
+    test(`${page}: ${line}`, (t) => assertRuns(t, {}, [join(ROOT, 'dist/cli/main.js'), ...args.split(' ')]))
+  }
+
+  test(`${page}: links`, () => {
+    for (const [link, path, anchor] of text.matchAll(/\]\(([^)#]*)#?([^)]*)\)/g)) {
+      const target = path ? join(ROOT, dirname(page), path) : join(ROOT, page)
+      assert.ok(fs.existsSync(target), link)
+      if (!anchor) continue
+      const slug = (heading) =>
+        heading
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .trim()
+          .replaceAll(' ', '-')
+      assert.ok(
+        read(target)
+          .match(/^#+ .*/gm)
+          .map(slug)
+          .includes(anchor),
+        link,
+      )
+    }
+  })
+}
