@@ -86,7 +86,7 @@ export class Connections {
 
   /**
    * Closes connections that stay idle for `linger`, and resolves when none is left.
-   * Calls `onSettled` whenever those still open can carry no further request.
+   * Calls `onSettled` whenever those still open are not HTTP's, and so are the app's to end.
    */
   async drain(linger: number, onSettled: () => void = () => {}): Promise<void> {
     const quiet = new WeakMap<object, { since: number; bytes: number }>()
@@ -110,9 +110,7 @@ export class Connections {
         if (!quiet.has(session)) session.prependOnceListener('stream', giveNotice)
         if (quietFor(session, 0) >= linger) session.close()
       }
-      const mayRequest = (socket: Connection): boolean =>
-        socket.parser ? !this.ending.has(socket) : inHandshake(socket)
-      if (!open.some(mayRequest) && [...this.sessions].every((session) => session.closed)) onSettled()
+      if (this.sessions.size === 0 && !open.some((socket) => socket.parser || inHandshake(socket))) onSettled()
       await afterPoll(Math.min(SWEEP, linger))
     }
     onSettled()

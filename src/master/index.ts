@@ -52,7 +52,7 @@ export async function runMaster(common: Config): Promise<void> {
   process.once('beforeExit', () => end())
 
   async function prepare(): Promise<void> {
-    if (args || execArgv) Object.assign(nodeCluster.settings, args && { args }, execArgv && { execArgv })
+    Object.assign(nodeCluster.settings, args && { args }, execArgv && { execArgv })
     for (const plugin of config.plugins) if (!finished) await plugin.master?.(cluster)
     if (!finished) await config.master?.(cluster)
   }

@@ -169,7 +169,7 @@ export class Pool<M extends Member> {
     const slot = this.slots[member.slot]
     if (slot?.trial?.successor === member) {
       const when = member.readyAt === undefined ? 'before it was ready' : 'before it had settled'
-      this.endTrial(slot)?.reject(new Error(`worker ${member.id} ${how} ${when}`, { cause: member }))
+      this.endTrial(slot)?.reject(new Error(`worker ${member.id} ${how} ${when}`))
     }
     if (slot?.holder !== member) return
     if (this.stayedUp(member)) slot.departures = slot.failures = 0

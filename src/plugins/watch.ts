@@ -26,7 +26,8 @@ interface Chokidar {
 }
 
 /** Dependencies, logs, anything hidden but .env files, and what editors write beside a file. */
-const ALWAYS_IGNORED = /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?|pid|sw.|tmp)|~)$/
+const ALWAYS_IGNORED =
+  /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?|pid|sw[opx]|tmp)|~)$/
 
 /** Reloads when files change. Needs the package `chokidar`. */
 export function watch(options?: WatchOptions): Plugin {

@@ -1,12 +1,13 @@
 // Runs in a worker: the one path by which it stops, whatever the cause.
 import type { Worker } from 'node:cluster'
+import { setMaxListeners } from 'node:events'
 import type { Server } from 'node:net'
 import { receive, send, type ToWorker } from '../channel'
 import { lingerFor } from '../connections'
 import type { StopCause } from '../contract'
 import { flushOutput, runHooks } from '../ending'
 import type { Config } from '../options'
-import { after, LONGEST_TIMER, within } from '../time'
+import { after, LONGEST_TIMER, now, within } from '../time'
 import { stopAccepting } from './listen'
 import type { Servers } from './servers'
 import { deliver, hasOwnHandler } from './signals'
@@ -28,6 +29,8 @@ export class Stop {
     private readonly slot: number,
     private readonly servers: Servers,
   ) {
+    // An app may listen once for each stream that it has open.
+    setMaxListeners(0, this.signal)
     // A socket that was asked for before the stop may arrive after it.
     servers.onServer((server) => this.signal.aborted && stopAccepting(server))
     // Ahead of Node's listener, which exits at once unless it takes the disconnect for a planned one.
@@ -56,6 +59,7 @@ export class Stop {
   }
 
   private async run(cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
+    const began = now()
     const linger = lingerFor(this.config.grace)
     const servers = [...this.servers.listening]
     const closeServers = (): Promise<void> => {
@@ -72,7 +76,7 @@ export class Stop {
     let drained: Promise<void> | undefined
     // Bounded, since the app's handler may be what ends a stream that is holding the drain up.
     await within(
-      2 * linger,
+      Math.max(began + 2 * linger - now(), 1.2 * linger),
       new Promise<void>((settled) => {
         drained = this.servers.connections.drain(linger, settled)
       }),

@@ -41,6 +41,7 @@ async function main() {
   const page = join(DOCS, 'benchmark.md')
   const fill = (_, name) => `<!-- ${name} -->\n${sections[name]}\n<!-- end -->`
   fs.writeFileSync(page, fs.readFileSync(page, 'utf8').replace(/<!-- (\w+) -->.*?<!-- end -->/gs, fill))
+  execFileSync('npx', ['biome', 'format', '--write', page], { cwd: join(DOCS, '..') })
   fs.writeFileSync(join(DOCS, 'benchmark.svg'), chart(figures.filter(({ name }) => CHARTED.includes(name))))
 }
 

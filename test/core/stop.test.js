@@ -137,7 +137,7 @@ for (const [kind, source] of Object.entries(handlers)) {
     app.signalAll('SIGTERM')
     assert.equal(await app.exitCode, 0)
     await clients.done
-    if (kind !== 'exits as a shell would') assert.deepEqual(clients.failures, [])
+    assert.deepEqual(clients.failures, [])
     assert.equal(app.stderr, '')
   })
 }
@@ -393,5 +393,32 @@ test('HTTP/2 streams that are on their way when GOAWAY is sent are all answered'
   await toldToGo
   app.open('release')
   await held
+  assert.equal(await app.stop(), 0)
+})
+
+test('a handler that exits at once cuts no kept-alive client off', async (t) => {
+  const app = launch(t, ({ throng, web }) =>
+    throng(2, () => {
+      web()
+      process.on('SIGTERM', () => process.exit())
+    }),
+  )
+  await app.listening(2)
+  const clients = load(t, app.port, { untilRefused: true })
+  await clients.more()
+  assert.equal(await app.stop(), 0)
+  await clients.done
+  assert.deepEqual(clients.failures, [])
+})
+
+test('the linger leaves most of a short grace to the app', () => {
+  const { lingerFor } = require('../../dist/connections')
+  assert.deepEqual([0, 100, 1000, 5000, Infinity].map(lingerFor), [0, 20, 200, 500, 500])
+})
+
+test('an idle connection does not hold a stop to the end of a short grace', async (t) => {
+  const app = launch(t, plainApp, { data: { count: 1, grace: 500 } })
+  await app.listening()
+  await app.get('/', { agent: oneConnection(t) })
   assert.equal(await app.stop(), 0)
 })
