@@ -47,11 +47,13 @@ async function throughput(title, setups, { launches, fresh = false }) {
   const names = Object.keys(setups)
   const values = Object.fromEntries(names.map((name) => [name, []]))
   for (let launch = 1; launch <= scaled(launches); launch++) {
+    // The order of starting and warming up can favour one by a few percent, so it rotates too.
+    const order = names.map(
+      (_, turn) => names[(turn + Math.ceil(((launch - 1) * names.length) / scaled(launches))) % names.length],
+    )
     const apps = {}
-    for (const name of names) {
-      apps[name] = await start(...setups[name])
-      for (let warmUp = 0; warmUp < 2; warmUp++) await wrk(apps[name].port, fresh)
-    }
+    for (const name of order) apps[name] = await start(...setups[name])
+    for (const name of [...order, ...order]) await wrk(apps[name].port, fresh)
     const rounds = await interleave(`${title} ${launch}/${scaled(launches)}`, names, 5, (name) =>
       wrk(apps[name].port, fresh),
     )

@@ -26,6 +26,7 @@ function request({ body, tls, ...options }) {
         })
       }, reject)
     })
+    if (options.timeout) outgoing.on('timeout', () => outgoing.destroy(new Error('no answer')))
     outgoing.on('error', reject).end(body)
   })
 }

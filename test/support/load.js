@@ -7,11 +7,16 @@ const { cleanUp, until } = require('./launch')
 
 const BODY = 'x'.repeat(300)
 const LONGEST_RUN = 120_000
+/** A request with no answer by then is lost. */
+const STRANDED = 30_000
 const MOST_REQUESTS = 2_000_000
 
 function http1Client(port, tls, keepAlive) {
   const agent = keepAlive && new (tls ? https : http).Agent({ keepAlive, maxSockets: 1 })
-  return { send: (path) => request({ port, tls, agent, path, body: BODY }), close: () => agent?.destroy?.() }
+  return {
+    send: (path) => request({ port, tls, agent, path, body: BODY, timeout: STRANDED }),
+    close: () => agent?.destroy?.(),
+  }
 }
 
 function http2Client(port, tls, keepAlive) {
