@@ -39,7 +39,9 @@ export function relay(cluster: Cluster): void {
     waiting.delete(parcel)
     const workers = cluster.workers()
     const owner = ownerAmong(workers, parcel.slot)
-    if (!owner && mayWait && !stopping && parcel.slot < cluster.count && waiting.size < MOST_WAITING) {
+    const nobodyListens = !workers.some(({ id }) => servers.get(id)?.has(parcel.message.server))
+    const worthWaiting = nobodyListens || (!owner && parcel.slot < cluster.count)
+    if (worthWaiting && mayWait && !stopping && waiting.size < MOST_WAITING) {
       return void waiting.set(
         parcel,
         after(LONGEST_WAIT, () => dispatch(parcel, false)),

@@ -46,8 +46,12 @@ class Router {
     this.channel.on((message, handle) => {
       if (message.kind === 'owners') this.setOwners(message.owners)
       else if (message.kind === 'adopt') {
-        void this.channel.send({ kind: 'adopted', ref: message.ref })
-        this.adopters.get(message.server)?.(handle, message)
+        // The master keeps its copy until the app has this one. No byte is read before the next turn.
+        try {
+          this.adopters.get(message.server)?.(handle, message)
+        } finally {
+          void this.channel.send({ kind: 'adopted', ref: message.ref })
+        }
       } else if (message.kind === 'linked') this.askedLinks.get(message.ref)?.(handle)
       else this.onFinished()
     })
@@ -99,7 +103,7 @@ class Router {
       // Only the other end may close an idle link: a time-out here would race with its next request.
       if (isLink) socket.setTimeout = () => socket
       emit(opening, socket)
-      if (head) socket.emit('data', Buffer.from(head, 'base64'))
+      if (head) process.nextTick(() => socket.emit('data', Buffer.from(head, 'base64')))
     })
 
     server.on(opening, (socket: Socket) => {
