@@ -280,9 +280,11 @@ test('kept-alive connections even out, also after a worker is replaced', async (
   const agents = Array.from({ length: 64 }, () => oneConnection(t))
   const even = async () => {
     const shares = [0, 0, 0, 0]
-    for (const agent of agents) shares[(await app.get('/', { agent })).json.slot]++
+    // All at once: taken in turn on a slow machine, one could idle for the whole linger and meet its close.
+    for (const { json } of await Promise.all(agents.map((agent) => app.get('/', { agent })))) shares[json.slot]++
     return Math.max(...shares) <= 1.2 * 16
   }
+  for (const agent of agents) await app.get('/', { agent })
   await until(even)
   process.kill(workers[0].pid, 'SIGTERM')
   await app.listening(5)
