@@ -1,9 +1,10 @@
 // The connections of a process's servers, and how to end them without cutting a request off.
-// No per-request work is done until they are shed or drained, so their state is read from Node's HTTP internals.
-import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+// No per-request work is done until some are shed or drained, so their state is read from Node's HTTP internals.
+import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { ServerHttp2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
+import { askToClose, insistOnClose } from './closing'
 import { afterPoll, now } from './time'
 
 interface Connection extends Socket {
@@ -16,7 +17,6 @@ interface Connection extends Socket {
   _parent?: Connection
 }
 
-const REQUEST_START = 'http.server.request.start'
 /** How often a drain looks for connections that have been idle long enough. */
 const SWEEP = 20
 /** The highest id that an HTTP/2 stream can have. */
@@ -37,6 +37,9 @@ export class Connections {
   private readonly ending = new WeakSet<Connection>()
   private toEnd = 0
   private draining = false
+  private subscribed = false
+  /** Whether the app has ever overruled `Connection: close`. */
+  private overruled = false
 
   constructor(private readonly onChange: () => void = () => {}) {}
 
@@ -66,9 +69,11 @@ export class Connections {
   /** Ends the next `count` connections that make a request. */
   shed(count: number): void {
     if (this.draining) return
-    if (this.toEnd === 0 && count > 0) subscribe(REQUEST_START, this.onRequest)
-    if (this.toEnd > 0 && count === 0) unsubscribe(REQUEST_START, this.onRequest)
     this.toEnd = count
+    if (this.subscribed || count === 0) return
+    // For good: whenever the channel gains or loses its subscriber, V8 has to compile Node's request path again.
+    this.subscribed = true
+    subscribe('http.server.request.start', this.onRequest)
   }
 
   /** Ends every connection after its current or next response, from now on. */
@@ -132,22 +137,21 @@ export class Connections {
   }
 
   private readonly onRequest = (message: unknown): void => {
+    if (this.toEnd === 0) return
     const { response, socket, server } = message as { response: ServerResponse; socket: Connection; server: Server }
     if (!response.shouldKeepAlive || !this.servers.has(server)) return
     this.endAfter(response, socket)
-    this.shed(this.toEnd - 1)
+    this.toEnd--
   }
 
   private endAfter(response: ServerResponse, socket: Connection): void {
     this.ending.add(socket)
-    const { setHeader, req: request } = response
-    response.shouldKeepAlive = false
-    response.setHeader('Connection', 'close')
-    // An app that writes `Connection: keep-alive` itself would undo this.
-    response.setHeader = (name, value) => setHeader.call(response, name, /^connection$/i.test(name) ? 'close' : value)
-    // Closing while the request's body still arrives would reset the connection, and the response with it.
-    const close = socket.destroySoon.bind(socket)
-    socket.destroySoon = () => (request.complete ? close() : void request.once('end', close).resume())
+    askToClose(response, socket, () => {
+      this.overruled = true
+      this.ending.delete(socket)
+      this.onChange()
+    })
+    if (this.draining || this.overruled) insistOnClose(response)
   }
 }
 

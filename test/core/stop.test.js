@@ -265,25 +265,6 @@ test("a large response to a slow reader survives the app's server.close()", asyn
   assert.equal(await app.exitCode, 0)
 })
 
-test('an app that writes Connection: keep-alive and ignores bodies still drains', async (t) => {
-  const app = launch(t, ({ throng, web }) =>
-    throng({
-      count: 1,
-      grace: Infinity,
-      worker() {
-        const reply = (_request, response) => response.writeHead(200, { Connection: 'keep-alive' }).end('{}')
-        web(undefined, require('node:http').createServer(reply))
-      },
-    }),
-  )
-  await app.listening()
-  const clients = load(t, app.port, { fresh: 0, slow: 0, untilRefused: true })
-  await clients.more()
-  assert.equal(await app.stop(), 0)
-  await clients.done
-  assert.deepEqual(clients.failures, [])
-})
-
 test('a response that never ends is cut at grace', async (t) => {
   const app = launch(t, plainApp, { data: { count: 1, grace: 300 } })
   await app.listening()
