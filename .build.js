@@ -11,11 +11,11 @@ const tsc = join(dirname(require.resolve('typescript/package.json')), 'bin/tsc')
 rmSync(dist, { recursive: true, force: true })
 execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
 buildSync({
-  absWorkingDir: dist,
-  entryPoints: ['index.js', 'master/index.js', 'worker/index.js'],
+  // From the source, whose ES modules join without a wrapper each and without what a side does not use.
+  absWorkingDir: join(__dirname, 'src'),
+  entryPoints: ['index.ts', 'master/index.ts', 'worker/index.ts'],
   external: ['./master/index.js', './worker/index.js', '../load'],
-  outdir: '.',
-  allowOverwrite: true,
+  outdir: dist,
   bundle: true,
   packages: 'external',
   platform: 'node',

@@ -2,8 +2,8 @@ import type { Log, Logger, LogLevel } from './contract'
 
 export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
 
-/** Global, since the build gives the core a copy of this module. */
-const LATEST = Symbol.for('thronged.log')
+/** The global that holds this process's log, for helpers that have no `self`. */
+export const PROCESS_LOG = Symbol.for('thronged.log')
 
 /** Shows control characters as escapes, so that no text can forge a line or drive the terminal. */
 export function oneLine(text: string): string {
@@ -37,11 +37,6 @@ export function createLog(logger: Logger | false | undefined, least: LogLevel | 
     }
   }
   const log = { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
-  Reflect.defineProperty(globalThis, LATEST, { value: log, configurable: true })
+  Reflect.defineProperty(globalThis, PROCESS_LOG, { value: log, configurable: true })
   return log
-}
-
-/** The log that `throng()` was given, for helpers that have no `self`. */
-export function processLog(): Log {
-  return Reflect.get(globalThis, LATEST) ?? createLog(undefined, 'warn')
 }

@@ -1,11 +1,11 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
-import { onExit } from 'signal-exit'
 import { now } from '../time'
 import { signalNumber } from '../values'
 import { readText } from './settings'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
+  const { onExit } = require('signal-exit') as typeof import('signal-exit')
   onExit((_code, signal) => {
     const deadline = now() + grace
     void supervisor.stop('orphan')

@@ -5,6 +5,7 @@ import { stackOf } from '../log'
 import type { Config } from '../options'
 import { after, now, within } from '../time'
 import { createCluster } from './api'
+import { takeWorkersAlong } from './death'
 import { readSettings } from './settings'
 import { directSocketsWork } from './sockets'
 import { Supervisor } from './supervisor'
@@ -45,8 +46,8 @@ export async function runMaster(common: Config): Promise<void> {
   }
   if (finished) return
   supervisor.pool.start(config.lifetime)
-  // Loaded while the workers boot, which it would otherwise delay.
-  ;(require('./death') as typeof import('./death')).takeWorkersAlong(supervisor, grace)
+  // After the forks, so that signal-exit loads while the workers boot.
+  takeWorkersAlong(supervisor, grace)
   supervisor.review()
   // A cluster without workers is over when its master has nothing left to do.
   process.once('beforeExit', () => end())

@@ -99,6 +99,45 @@ test('connections for a hung worker wait for its replacement', async (t) => {
   await cut
 })
 
+test('a connection waits while nobody listens, and moves as soon as its ready worker does', async (t) => {
+  const app = launch(t, ({ throng, web, gate, say }) =>
+    throng({
+      count: 2,
+      readyWhen: 'ready',
+      plugins: [require('thronged/sticky').sticky()],
+      master(cluster) {
+        cluster.on('ready', ({ id }) => say('ready', id)).on('exit', () => say('exit'))
+        require('node:cluster').on('message', (worker) => worker.send('pong'))
+      },
+      async worker(id, _disconnect, self) {
+        if (id === 2) web().on('listening', self.ready)
+        if (id !== 1) return
+        await gate('ready')
+        self.ready()
+        await gate('listen')
+        // The master's answer comes after whatever it sent on hearing of this server.
+        const server = web().on('listening', () => process.send('ping'))
+        let taken = 0
+        server.on('connection', () => taken++)
+        process.on('message', () => say('taken', taken))
+      },
+    }),
+  )
+  const [{ pid }] = await app.listening()
+  await app.line('ready 2')
+  const [first, second] = [0, 1].map((slot) => ADDRESSES.find((client) => slotOf(client, 2) === slot))
+  const socket = await connect({ port: app.port, host: '127.0.0.1', localAddress: first })
+  socket.write('GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n')
+  await app.get('/', { localAddress: second })
+  process.kill(pid, 'SIGKILL')
+  await app.line('exit')
+  app.open('ready')
+  await app.line('ready 1')
+  app.open('listen')
+  assert.equal(await app.json('taken'), 1)
+  assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":0/s)
+})
+
 test('a plain TCP server is sticky too', async (t) => {
   const app = await start(t, { kind: 'net' })
   for (const localAddress of ADDRESSES) {

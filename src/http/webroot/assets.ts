@@ -35,9 +35,10 @@ export class Assets {
     })
     sending.on('directory', () => respondWith(response, 404))
     sending.on('file', (_file: string, stats: Stats) => {
-      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity))
-        return // `send` has settled the headers by the time it calls this for the body.
-      ;(sending as unknown as Sender).stream = (file, { start, end }) => {
+      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity)) return
+      const sender = sending as unknown as Sender
+      // `send` has settled the headers by the time it calls this for the body.
+      sender.stream = (file, { start, end }) => {
         this.read(file, stats).then(
           (body) => (body.length === stats.size ? response.end(body.subarray(start, end + 1)) : response.destroy()),
           () => respondWith(response, 500),

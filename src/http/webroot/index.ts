@@ -1,7 +1,8 @@
 import { statSync } from 'node:fs'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { dirname, join } from 'node:path'
-import { processLog, stackOf } from '../../log'
+import type { Log } from '../../contract'
+import { createLog, PROCESS_LOG, stackOf } from '../../log'
 import { bytes, flag, listOf, optionsOf, text } from '../../plugins/common/options'
 import { respondWith } from '../../plugins/common/respond'
 import { invalid } from '../../values'
@@ -94,7 +95,8 @@ export function webroot(options: WebrootOptions): WebrootHandler {
     answer(request, response, path).then(
       (known) => known || (next ? next() : respondWith(response, 404)),
       (error) => {
-        processLog().error(`the page /${path} failed`, stackOf(error))
+        const log: Log = Reflect.get(globalThis, PROCESS_LOG) ?? createLog(undefined, 'warn')
+        log.error(`the page /${path} failed`, stackOf(error))
         respondWith(response, 500)
       },
     )

@@ -2,7 +2,7 @@
 import { existsSync, realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
 import { isAbsolute, join, relative, resolve, sep } from 'node:path'
-import { entryFiles } from '../../load'
+import { launcher } from '../../load'
 
 /** `path` is relative to the root, with forward slashes. */
 export type Found = { kind: 'page' | 'asset'; file: string; path: string }
@@ -24,6 +24,17 @@ export function pathOf(url: string): string | 400 {
 /** Covers `..`, and so everything outside the root. */
 function isHidden(path: string): boolean {
   return isAbsolute(path) || /(^|\/)(\.|node_modules(\/|$))/i.test(path)
+}
+
+/** The real paths of the file that Node was started with, and of the one loaded as main since. */
+function entryFiles(): string[] {
+  return [launcher, process.argv[1]].flatMap((file) => {
+    try {
+      return require.resolve(file as string)
+    } catch {
+      return []
+    }
+  })
 }
 
 export class Site {

@@ -20,6 +20,11 @@ export function socketFrom(
   return new Socket({ ...options, handle, readable: true, writable: true } as SocketConstructorOpts)
 }
 
+/** Has a paused socket read as a fresh one would. Unlike `resume()`, it loses nothing before the first listener. */
+export function unpause(socket: Socket): void {
+  Object.assign(socket, { readableFlowing: null }).read(0)
+}
+
 /** Sends `socket` with `send`, and closes this process's copy of it. */
 export async function giveAway(socket: Socket, send: (handle: Handle) => Promise<boolean>): Promise<void> {
   socket.on('error', () => {})

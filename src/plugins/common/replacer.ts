@@ -1,6 +1,7 @@
 // Runs in the master: replaces workers one at a time, at a limited rate.
 import type { Cluster, WorkerInfo } from '../../contract'
 import { after } from '../../time'
+import { nameOf } from './workers'
 
 /** A successor that failed will most likely fail again, until someone deploys a fix. */
 const PAUSE_AFTER_FAILURE = 30_000
@@ -17,7 +18,7 @@ export function replacer(cluster: Cluster, pause: () => number): (worker: Worker
     if (!first) return
     const { worker, reason } = first
     let wait = PAUSE_AFTER_FAILURE
-    cluster.log.info(`replacing worker ${worker.id} (slot ${worker.slot}, pid ${worker.pid}): ${reason}`)
+    cluster.log.info(`replacing ${nameOf(worker)}: ${reason}`)
     try {
       await cluster.replace(worker)
       queue.delete(worker.id)

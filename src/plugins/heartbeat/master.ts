@@ -4,6 +4,7 @@ import type { Duplex } from 'node:stream'
 import type { Cluster, WorkerInfo } from '../../contract'
 import { now, within } from '../../time'
 import { every } from '../common/every'
+import { nameOf } from '../common/workers'
 import { type Beat, PIPE_VARIABLE, type Settings, type Whereabouts } from './protocol'
 
 /** A worker that is stuck outside JavaScript never shows its stack. */
@@ -54,7 +55,7 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     const answer = await ask(pipeOf(one.worker))
     one.examining = false
     if (!isSilent()) return
-    const name = `worker ${one.worker.id} (slot ${one.worker.slot}, pid ${one.worker.pid})`
+    const name = nameOf(one.worker)
     if (answer ? 'debugging' in answer : one.inspected) {
       one.silence = 0
       return cluster.log.info(`${name} is silent, but may be paused in a debugger`)

@@ -6,7 +6,7 @@ import type { Duration, Log, Plugin } from '../../contract'
 import { stackOf, textOf } from '../../log'
 import { after } from '../../time'
 import { given, integer, invalid } from '../../values'
-import { socketFrom } from '../common/handles'
+import { socketFrom, unpause } from '../common/handles'
 import { optionsOf, positiveDuration } from '../common/options'
 import { encode } from './frames'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, type ToRouter } from './protocol'
@@ -101,8 +101,7 @@ export function messaging(): Bus {
     master(cluster) {
       const { Router } = require('./router') as typeof import('./router')
       const router = new Router(cluster, (message, socket) => {
-        // Paused for its journey. Unlike resume(), this loses nothing that comes before the first listener.
-        if (socket) Object.assign(socket, { readableFlowing: null }).read(0)
+        if (socket) unpause(socket)
         process.nextTick(receive, message, socket)
       })
       cluster.onStop(() => {

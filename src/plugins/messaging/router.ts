@@ -5,6 +5,7 @@ import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
 import { textOf } from '../../log'
 import { after } from '../../time'
 import { giveAway, socketPair } from '../common/handles'
+import { ownerOf } from '../common/workers'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, type Reply, type ToRouter } from './protocol'
 
 export type Party = WorkerInfo | 'master'
@@ -60,12 +61,7 @@ export class Router {
   private route(letter: Delivery, to: Address): void {
     if (to === 'master') this.toMaster(letter)
     else if (to >= this.cluster.count) this.drop(letter, `there is no slot ${to}`)
-    else
-      this.post(
-        letter,
-        to,
-        this.cluster.workers().find(({ slot, state }) => slot === to && state === 'ready'),
-      )
+    else this.post(letter, to, ownerOf(to, this.cluster.workers()))
   }
 
   private broadcast(letter: Delivery, sender: Party): void {

@@ -1,8 +1,8 @@
 // Runs in the master: takes the workers' batches to the adaptor and to Prometheus.
 import type { Cluster } from '../../contract'
-import { loadModule } from '../../load'
 import { now } from '../../time'
 import { invalid } from '../../values'
+import { loadModule } from '../common/modules'
 import { Feed } from './feed'
 import type { Adaptor, Batch, Settings } from './protocol'
 

@@ -5,13 +5,11 @@ export type By = 'ip' | { header: string } | { cookie: string }
 
 /** What identifies the client, where the request has it. */
 export function clientOf(by: Exclude<By, 'ip'>, headers: IncomingHttpHeaders): string | undefined {
-  // Each proxy appends to such a header, so the client comes first.
-  if ('header' in by)
-    return (
-      String(headers[by.header] ?? '')
-        .split(',')[0]
-        ?.trim() || undefined
-    )
+  if ('header' in by) {
+    // Each proxy appends to such a header, so the client comes first.
+    const [first = ''] = String(headers[by.header] ?? '').split(',')
+    return first.trim() || undefined
+  }
   const pair = headers.cookie?.split(';').find((cookie) => cookie.trimStart().startsWith(`${by.cookie}=`))
   return pair?.slice(pair.indexOf('=') + 1).trim() || undefined
 }

@@ -3,6 +3,7 @@ import type { Cluster, WorkerInfo } from '../../contract'
 import { textOf } from '../../log'
 import { after } from '../../time'
 import { giveAway, type Handle, handleOf, socketPair } from '../common/handles'
+import { ownerOf } from '../common/workers'
 import type { FromRelay, ToRelay } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another. */
@@ -30,28 +31,19 @@ export function relay(cluster: Cluster): void {
   let lastRef = 0
   let stopping = false
 
-  /** While two workers share a slot, the older keeps its clients until it is retired. */
-  const ownerAmong = (workers: WorkerInfo[], slot: number): WorkerInfo | undefined =>
-    workers.find((worker) => worker.slot === slot && worker.state === 'ready')
-
   function dispatch(parcel: Parcel, mayWait = true): void {
     waiting.get(parcel)?.()
     waiting.delete(parcel)
     const workers = cluster.workers()
-    const owner = ownerAmong(workers, parcel.slot)
-    const nobodyListens = !workers.some(({ id }) => servers.get(id)?.has(parcel.message.server))
-    const worthWaiting = nobodyListens || (!owner && parcel.slot < cluster.count)
-    if (worthWaiting && mayWait && !stopping && waiting.size < MOST_WAITING) {
-      return void waiting.set(
-        parcel,
-        after(LONGEST_WAIT, () => dispatch(parcel, false)),
-      )
-    }
-    const rank = (worker: WorkerInfo): number =>
-      Number(worker.state === 'ready') * 2 + Number(worker.slot === parcel.slot)
+    const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === parcel.slot)
     const [target] = workers
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
+    const worthWaiting = !target || (!ownerOf(parcel.slot, workers) && parcel.slot < cluster.count)
+    if (worthWaiting && mayWait && !stopping && waiting.size < MOST_WAITING) {
+      const cancel = after(LONGEST_WAIT, () => dispatch(parcel, false))
+      return void waiting.set(parcel, cancel)
+    }
     if (!target || sent.size >= MOST_SENT) return parcel.close()
     const ref = ++lastRef
     sent.set(ref, { parcel, to: target.id })
@@ -60,10 +52,16 @@ export function relay(cluster: Cluster): void {
 
   function announce(): void {
     const workers = cluster.workers()
-    const owners = Array.from({ length: cluster.count }, (_, slot) => ownerAmong(workers, slot)?.id ?? null)
+    const owners = Array.from({ length: cluster.count }, (_, slot) => ownerOf(slot, workers)?.id ?? null)
     for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
+    dispatchWaiting()
+  }
+
+  /** Those whose slot still has no ready worker keep their place, and their time limit. */
+  function dispatchWaiting(): void {
+    const workers = cluster.workers()
     for (const parcel of [...waiting.keys()]) {
-      if (stopping || owners[parcel.slot] !== null) dispatch(parcel)
+      if (stopping || parcel.slot >= cluster.count || ownerOf(parcel.slot, workers)) dispatch(parcel)
     }
   }
 
@@ -89,9 +87,11 @@ export function relay(cluster: Cluster): void {
     announce()
   })
   channel.on((message, worker, received) => {
-    if (message.kind === 'server')
+    if (message.kind === 'server') {
       servers.set(worker.id, (servers.get(worker.id) ?? new Set<string>()).add(message.server))
-    else if (message.kind === 'link') void link(message, worker)
+      // A worker can be ready before it listens.
+      dispatchWaiting()
+    } else if (message.kind === 'link') void link(message, worker)
     else if (message.kind === 'adopted') {
       sent.get(message.ref)?.parcel.close()
       sent.delete(message.ref)

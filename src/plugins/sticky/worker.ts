@@ -6,7 +6,7 @@ import type { Server, Socket } from 'node:net'
 import { pipeline } from 'node:stream'
 import type { Self, WorkerChannel } from '../../contract'
 import { after } from '../../time'
-import { giveAway, socketFrom } from '../common/handles'
+import { giveAway, socketFrom, unpause } from '../common/handles'
 import { respondWith } from '../common/respond'
 import { type By, clientOf, slotOf } from './choose'
 import { headOf, Links, restoreOrigin } from './forward'
@@ -79,7 +79,7 @@ class Router {
       const socket = args[0] as Socket
       const slot = this.foreignSlot(socket.remoteAddress)
       if (slot === undefined) {
-        if (!pauses) Object.assign(socket, { readableFlowing: null }).read(0)
+        if (!pauses) unpause(socket)
         return emit(event, socket)
       }
       void giveAway(socket, (handle) => this.channel.send({ kind: 'pass', slot, server: name }, handle))
