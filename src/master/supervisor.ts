@@ -24,7 +24,7 @@ export class Supervisor implements Observer {
 
   constructor(
     private readonly config: Config & Settings,
-    end: (trouble?: string) => void,
+    onEnd: (trouble?: string) => void,
   ) {
     const fork = (slot: number, sockets: number): Child => {
       const child = new Child(slot, sockets, config, this)
@@ -33,6 +33,11 @@ export class Supervisor implements Observer {
     }
     const retire = (child: Child): void => child.stop('retire')
     const wake = (time: number, action: () => void): (() => void) => after(time, action, { keepsAlive: true })
+    const end = (trouble?: string): void => {
+      this.pool.stop()
+      // After the exit that caused it has been told.
+      process.nextTick(onEnd, trouble)
+    }
     this.pool = new Pool({ now, after: wake, fork, retire, end }, config.respawn)
     this.pool.scale(config.count)
   }
@@ -99,10 +104,11 @@ export class Supervisor implements Observer {
     const heldSlot = this.holdsSlot(child)
     this.children.delete(child)
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause))
-    const next = heldSlot && this.pool.reforks ? '; starting a replacement' : ''
     // Whoever asked for a successor reports its failure.
-    this.config.log[failed && !this.pool.isSuccessor(child) ? 'warn' : 'info'](`${child.name} ${how}${next}`)
+    const level = failed && !this.pool.isSuccessor(child) ? 'warn' : 'info'
+    // The refork comes first, since a log line can take milliseconds.
     this.pool.exited(child, how, failed)
+    this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)
     if (stopping && failed) stopping.clean = false
     if (stopping && this.children.size === 0) stopping.done(stopping.clean)
   }

@@ -95,7 +95,7 @@ module.exports = {
     measure: rate('hello', true, 5),
     atLeast: { throng: 2, bare: 0.95 },
   },
-  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 8), atLeast: { bare: 0.97 } },
+  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 10), atLeast: { bare: 0.97 } },
   'express-connections': {
     title: 'Express: new connections a second',
     measure: rate('express', true, 2),
@@ -108,7 +108,7 @@ module.exports = {
   },
   start: {
     title: 'Start until 2 workers listen, ms',
-    measure: each(LAUNCHERS, 40, {}, (app) => app.startTime),
+    measure: each(LAUNCHERS, 60, {}, (app) => app.startTime),
     atMost: { throng: 0.8, bare: 1.1 },
   },
   memory: {
@@ -118,7 +118,7 @@ module.exports = {
   },
   recovery: {
     title: 'Crash until the replacement listens, ms',
-    measure: each(SUPERVISORS, 25, {}, recovery),
+    measure: each(SUPERVISORS, 60, {}, recovery),
     atMost: { throng: 0.8 },
   },
   balance: {

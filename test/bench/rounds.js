@@ -3,6 +3,9 @@ const { execFile } = require('node:child_process')
 const { promisify } = require('node:util')
 const { start, end } = require('./launchers')
 
+/** Rounds that are not counted. V8 still compiles Node's request path again in the third, under any launcher. */
+const WARM_UP = 4
+
 /** `ROUNDS=2` doubles every number of rounds. */
 const scaled = (rounds) => Math.max(1, Math.round(rounds * Number(process.env.ROUNDS ?? 1)))
 
@@ -53,7 +56,7 @@ async function throughput(title, setups, { launches, fresh = false }) {
     )
     const apps = {}
     for (const name of order) apps[name] = await start(...setups[name])
-    for (const name of [...order, ...order]) await wrk(apps[name].port, fresh)
+    for (let round = 0; round < WARM_UP; round++) for (const name of order) await wrk(apps[name].port, fresh)
     const rounds = await interleave(`${title} ${launch}/${scaled(launches)}`, names, 5, (name) =>
       wrk(apps[name].port, fresh),
     )

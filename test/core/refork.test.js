@@ -70,6 +70,7 @@ test('a worker that throws at boot backs off, and ends in exit 1 with the reason
   )
   assert.equal(await app.exitCode, 1)
   assert.match(app.stderr, /giving up: no worker has stayed up for 2000 ms; .* \(Error: DATABASE_URL is not set\)/)
+  assert.match(app.stderr, /is not set\)\nthronged: giving up.*\n$/, 'the last exit promises no replacement')
   // At once, then after 200, 400 and 800 ms, and a last attempt. A slower machine fits fewer in.
   assert.ok(app.matching(/^fork/).length <= 6)
 })
