@@ -32,7 +32,7 @@ const action = fc.record({
 
 /** Clients whose every connection has a loopback address of its own, by which a failure is traced to a worker. */
 function clientsOf(t, port) {
-  const clients = { answered: 0, failures: [], stopping: false, running: true }
+  const clients = { answered: 0, failures: [], open: new Set(), stopping: false, running: true }
   const deadline = Date.now() + (SECONDS + 120) * 1000
   let made = 0
   cleanUp(t, () => Object.assign(clients, { running: false }))
@@ -40,6 +40,7 @@ function clientsOf(t, port) {
     const number = made++
     const address = `127.${1 + Math.floor(number / 62_500)}.${Math.floor(number / 250) % 250}.${1 + (number % 250)}`
     const agent = new Agent({ keepAlive: requests > 1, localAddress: address })
+    clients.open.add(address)
     try {
       for (let sent = 0; sent < requests; sent++) {
         const reply = await request({ port, path, agent, body: 'x'.repeat(200), signal: AbortSignal.timeout(60_000) })
@@ -51,6 +52,7 @@ function clientsOf(t, port) {
       if (clients.stopping && error.code === 'ECONNREFUSED') return false
       clients.failures.push({ address, path, error: error.message })
     } finally {
+      clients.open.delete(address)
       agent.destroy()
     }
     return true
@@ -74,6 +76,8 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
   await app.listening(6)
   const clients = clientsOf(t, port)
   const killed = new Set()
+  /** For each SIGKILL, the connections that were open at that instant. */
+  const atRisk = []
   const sideRequests = []
   let count = 3
 
@@ -81,7 +85,10 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
     const gone = new Set(field(/^exit /, 1))
     const alive = field(/^fork /, 1).filter((pid) => !gone.has(pid))
     const pid = alive[pick % alive.length]
-    if (signal === 'SIGKILL') killed.add(pid)
+    if (signal === 'SIGKILL') {
+      killed.add(pid)
+      atRisk.push(new Set(clients.open))
+    }
     try {
       if (pid) process.kill(Number(pid), signal)
     } catch (error) {
@@ -139,12 +146,16 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
     `${plan.length} actions, ${field(/^fork /, 1).length} forks, ${killed.size} killed, ${clients.answered} answered`,
   )
   t.diagnostic(`${clients.failures.length} failed, ${unexplained.length} of them on no killed worker's record`)
-  // A SIGKILL can fall between an accept and the worker's record of it: once a kill at most, and never a refusal.
-  const unrecorded = unexplained.filter(
-    ({ address, error }) => !holders.has(address) && /ECONNRESET|hang up/.test(error),
+  // A SIGKILL can fall between an accept and the worker's record of it. That resets one connection, open at the time.
+  const fellBetween = ({ address, error }) => {
+    const kill = atRisk.find((open) => open.has(address))
+    kill?.clear()
+    return kill && !holders.has(address) && /ECONNRESET|hang up/.test(error)
+  }
+  assert.deepEqual(
+    unexplained.filter((failure) => !fellBetween(failure)),
+    [],
   )
-  assert.deepEqual(unexplained, unrecorded)
-  assert.ok(unrecorded.length <= killed.size, JSON.stringify(unrecorded))
   assert.ok(clients.answered > 0)
   assert.deepEqual(
     field(/^exit \d+ kill/, 1).filter((pid) => !killed.has(pid)),
