@@ -92,7 +92,7 @@ async function idle() {
 module.exports = {
   connections: {
     title: 'New connections a second',
-    measure: rate('hello', true, 5),
+    measure: rate('hello', true, 10),
     atLeast: { throng: 2, bare: 0.95 },
   },
   requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 10), atLeast: { bare: 0.97 } },
