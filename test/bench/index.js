@@ -15,7 +15,10 @@ async function main() {
   const asked = process.argv.slice(2).filter((word) => word !== '--write')
   const unknown = asked.find((name) => !known.includes(name))
   if (unknown) throw new Error(`there is no figure '${unknown}'; choose from ${known.join(', ')}`)
-  if (asked.length > 0 && process.argv.includes('--write')) throw new Error('--write takes a whole run; name no figure')
+  const writes = process.argv.includes('--write')
+  if (writes && asked.some((name) => name in peers)) {
+    throw new Error(`--write fills whole tables; name no figure, or some of ${Object.keys(own).join(', ')}`)
+  }
   if (spawnSync('wrk').error) throw new Error('the benchmark needs wrk; run: apt-get install wrk')
   if (!fs.existsSync(join(__dirname, 'node_modules'))) {
     execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: __dirname, stdio: 'inherit' })
@@ -37,11 +40,12 @@ async function main() {
   for (const [name, measure] of Object.entries(own).filter(wanted)) sections[name] = table(await measure())
   console.log(`\n${Object.values(sections).join('\n\n')}`)
 
-  if (!process.argv.includes('--write')) return
+  if (!writes) return
   const page = join(DOCS, 'benchmark.md')
-  const fill = (_, name) => `<!-- ${name} -->\n${sections[name]}\n<!-- end -->`
+  const fill = (old, name) => (sections[name] ? `<!-- ${name} -->\n${sections[name]}\n<!-- end -->` : old)
   fs.writeFileSync(page, fs.readFileSync(page, 'utf8').replace(/<!-- (\w+) -->.*?<!-- end -->/gs, fill))
   execFileSync('npx', ['biome', 'format', '--write', page], { cwd: join(DOCS, '..') })
+  if (figures.length === 0) return
   fs.writeFileSync(join(DOCS, 'benchmark.svg'), chart(figures.filter(({ name }) => CHARTED.includes(name))))
 }
 

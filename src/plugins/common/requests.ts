@@ -18,6 +18,8 @@ export interface RequestError {
 
 /** Calls `listener` after each response. `began` is on the clock of `performance.now()`. */
 export function onAnswered(self: Self, listener: (began: number, status: number, url: string) => void): void {
+  // Taken once: the global is a getter, which shows in the cost of each request.
+  const { performance } = globalThis
   const BEGAN = Symbol('began')
   const URL = Symbol('url')
   type Exchange = {

@@ -2,7 +2,7 @@
 import type { Log } from '../../contract'
 import { stackOf } from '../../log'
 import { now, within } from '../../time'
-import type { Adaptor, Batch, MetricsMessage } from './protocol'
+import { type Adaptor, type Batch, type MetricsMessage, recordsOf } from './protocol'
 
 /** Roughly in bytes. */
 const MOST_QUEUED = 16 * 2 ** 20
@@ -15,7 +15,7 @@ const FINISH_WAIT = 900
 const ERROR_PAUSE = 10_000
 
 export class Feed {
-  private readonly queue: { pid: number; batch: Batch; next: number }[] = []
+  private readonly queue: { pid: number; batch: Batch; records: ReturnType<typeof recordsOf>; left: number }[] = []
   private queued = 0
   private pending = 0
   private scheduled = false
@@ -30,7 +30,7 @@ export class Feed {
   /** Returns false, and takes nothing, when the queue is full. */
   offer(pid: number, batch: Batch): boolean {
     if (this.queued > MOST_QUEUED) return false
-    if (batch.records.length > 0) this.queue.push({ pid, batch, next: 0 })
+    if (batch.count > 0) this.queue.push({ pid, batch, records: recordsOf(batch), left: batch.count })
     this.queued += batch.size
     this.schedule()
     return true
@@ -43,7 +43,7 @@ export class Feed {
     })
     this.schedule()
     await within(FINISH_WAIT, empty)
-    return this.queue.splice(0).reduce((sum, { batch, next }) => sum + batch.records.length - next, 0)
+    return this.queue.splice(0).reduce((sum, { left }) => sum + left, 0)
   }
 
   private schedule(): void {
@@ -56,13 +56,13 @@ export class Feed {
     const deadline = now() + SLICE
     for (let head = this.queue[0]; head && this.pending < MOST_PENDING; head = this.queue[0]) {
       if (now() > deadline) return this.schedule()
-      const record = head.batch.records[head.next++] as Batch['records'][number]
-      if (head.next === head.batch.records.length) this.queued -= this.queue.shift()?.batch.size ?? 0
-      if (!Array.isArray(record)) this.call(head.pid, record)
-      else {
-        const data = { start: record[0], elapsed: record[1] / 1000, status: record[2], url: record[3] }
+      const record = head.records.next().value
+      if (--head.left === 0) this.queued -= this.queue.shift()?.batch.size ?? 0
+      if (Array.isArray(record)) {
+        const start = Math.round(head.batch.origin + record[0] / 1000)
+        const data = { start, elapsed: record[1] / 1000, status: record[2], url: record[3] }
         this.call(head.pid, { type: 'metrics', subtype: 'request', data })
-      }
+      } else if (record) this.call(head.pid, record)
     }
     if (this.pending === 0) this.onEmpty()
   }

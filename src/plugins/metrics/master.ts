@@ -4,7 +4,7 @@ import { now } from '../../time'
 import { invalid } from '../../values'
 import { loadModule } from '../common/modules'
 import { Feed } from './feed'
-import type { Adaptor, Batch, Settings } from './protocol'
+import { type Adaptor, type Batch, CHANNEL, type Settings } from './protocol'
 
 const WARNING_PAUSE = 10_000
 
@@ -24,8 +24,8 @@ export async function collect(cluster: Cluster, { adaptor, port, host }: Setting
     cluster.log.warn(`metrics has dropped ${dropped.total} records so far, since the adaptor or the master is too slow`)
     Object.assign(dropped, { told: dropped.total, toldAt: now() })
   }
-  cluster.channel<Batch>('metrics').on((batch, worker) => {
-    const lost = batch.dropped + (feed?.offer(worker.pid, batch) === false ? batch.records.length : 0)
+  cluster.channel<Batch>(CHANNEL).on((batch, worker) => {
+    const lost = batch.dropped + (feed?.offer(worker.pid, batch) === false ? batch.count : 0)
     prometheus?.(batch, worker, lost)
     dropped.total += lost
     if (now() - dropped.toldAt > WARNING_PAUSE) tellDropped()

@@ -2,7 +2,7 @@
 import type { Cluster, WorkerInfo } from '../../contract'
 import { serveEndpoint } from '../common/endpoint'
 import { requirePeer } from '../common/options'
-import type { Batch } from './protocol'
+import { type Batch, recordsOf } from './protocol'
 
 const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]
 
@@ -57,7 +57,7 @@ export async function servePrometheus(
 
   return (batch, { slot, state }, dropped) => {
     const byStatus = new Map<number, number>()
-    for (const record of batch.records) {
+    for (const record of recordsOf(batch)) {
       if (Array.isArray(record)) {
         byStatus.set(record[2], (byStatus.get(record[2]) ?? 0) + 1)
         latency.observe(record[1] / 1e6)

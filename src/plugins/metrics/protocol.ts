@@ -21,15 +21,34 @@ export interface Settings {
   host: string
 }
 
-/** Requests are most of the records, so they travel as bare whole numbers. */
-export type RequestRecord = [start: number, microseconds: number, status: number, url: string]
+/** Numbered by the shape of `Batch`: after an upgrade, a reload puts new workers under a master that cannot read them. */
+export const CHANNEL = 'metrics.2'
+
+/** The fields of a request in a batch. `began` counts from the batch's `origin`; both times are microseconds. */
+export type RequestFields = [began: number, elapsed: number, status: number, url: string]
 
 export interface Batch {
-  records: (MetricsMessage | RequestRecord)[]
+  /**
+   * The records in order: a message is one item, and a request is its fields. Requests are most of the records, and
+   * small whole numbers in one list cost far less to keep, write and read than an object each.
+   */
+  items: (MetricsMessage | RequestFields[number])[]
+  /** How many records that is. */
+  count: number
+  /** In epoch milliseconds. */
+  origin: number
   /** Roughly their size in bytes. */
   size: number
   /** How many records the worker dropped since its last batch. */
   dropped: number
   /** The longest delay of the worker's event loop since its last poll, in milliseconds. */
   loopDelay?: number | undefined
+}
+
+/** Walks a batch's records. */
+export function* recordsOf({ items }: Batch): Generator<MetricsMessage | RequestFields, void> {
+  for (let at = 0; at < items.length; ) {
+    const item = items[at++]
+    yield typeof item === 'object' ? item : ([item, items[at++], items[at++], items[at++]] as RequestFields)
+  }
 }

@@ -1,29 +1,20 @@
-// Runs in a worker: records what happens, and sends it to the master in batches.
+// Runs in a worker: records what happens.
 import { subscribe } from 'node:diagnostics_channel'
 import { monitorEventLoopDelay } from 'node:perf_hooks'
 import type { Self } from '../../contract'
 import { textOf } from '../../log'
 import { every } from '../common/every'
 import { onAnswered, REQUEST_ERRORS, type RequestError } from '../common/requests'
+import { Outbox } from './outbox'
 import { plainCopy } from './plain'
-import type { Batch, Settings } from './protocol'
+import type { Settings } from './protocol'
 
-const BATCH_DELAY = 100
-/** Small enough for the pipe to take at once, so that the last batch of a crashing worker arrives. */
-const BATCH_SIZE = 32 * 1024
-/** What may wait for a master that is not reading. */
-const MOST_UNSENT = 16 * 2 ** 20
 const LOOP_RESOLUTION = 20
 
 export function record(self: Self, { adaptor, poll, console: redirects, port }: Settings): void {
   const outbox = new Outbox(self)
 
-  onAnswered(self, (began, status, url) => {
-    const elapsed = performance.now() - began
-    const microseconds = Math.round(elapsed * 1000)
-    if (adaptor) outbox.add([Math.round(Date.now() - elapsed), microseconds, status, url], 32 + url.length)
-    else outbox.add([0, microseconds, status, ''], 16)
-  })
+  onAnswered(self, (began, status, url) => outbox.addRequest(began, status, adaptor ? url : ''))
 
   const loop = port === undefined ? undefined : monitorEventLoopDelay({ resolution: LOOP_RESOLUTION })
   loop?.enable()
@@ -61,46 +52,5 @@ export function record(self: Self, { adaptor, poll, console: redirects, port }: 
       const { copy, size } = plainCopy(args)
       outbox.add({ type: 'console', subtype: subtypes[method], data: copy }, 50 + size)
     }
-  }
-}
-
-class Outbox {
-  private batch: Batch = { records: [], size: 0, dropped: 0 }
-  private unsent = 0
-  private timer: NodeJS.Timeout | undefined
-  /** Once the worker may be gone at any moment, nothing is held back. */
-  private ending = false
-  private readonly send: (batch: Batch) => Promise<boolean>
-
-  constructor(self: Self) {
-    this.send = self.channel<never, Batch>('metrics').send
-    const end = (): void => {
-      this.ending = true
-      this.flush()
-    }
-    self.signal.addEventListener('abort', end)
-    process.on('exit', end)
-  }
-
-  add(record: Batch['records'][number], size: number): void {
-    if (this.unsent > MOST_UNSENT) this.batch.dropped++
-    else {
-      this.batch.records.push(record)
-      this.batch.size += size
-    }
-    if (this.batch.size >= BATCH_SIZE || this.ending) this.flush()
-    else this.timer ??= setTimeout(() => this.flush(), BATCH_DELAY).unref()
-  }
-
-  flush(loopDelay?: number): void {
-    const { batch } = this
-    clearTimeout(this.timer)
-    this.timer = undefined
-    if (batch.records.length === 0 && batch.dropped === 0) return
-    this.batch = { records: [], size: 0, dropped: 0 }
-    this.unsent += batch.size
-    void this.send({ ...batch, loopDelay }).then(() => {
-      this.unsent -= batch.size
-    })
   }
 }
