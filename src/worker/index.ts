@@ -9,6 +9,7 @@ import { useDirectSockets } from './listen'
 import { explainInUse, Servers } from './servers'
 import { intercept } from './signals'
 import { Stop } from './stop'
+import { keepTicksFast } from './ticks'
 
 /** A worker function that has run this long is taken to be the worker's main loop. */
 const BOOT_TIME = 1000
@@ -45,6 +46,7 @@ export async function runWorker(config: Config): Promise<unknown> {
   })
   useDirectSockets()
   reportCrashes()
+  keepTicksFast()
   void send(process, { type: 'hello' })
 
   for (const plugin of config.plugins) await plugin.worker?.(self)
