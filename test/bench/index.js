@@ -12,12 +12,15 @@ const CHARTED = ['connections', 'start', 'memory', 'reloads']
 
 async function main() {
   const known = [...Object.keys(peers), ...Object.keys(own)]
-  const asked = process.argv.slice(2).filter((word) => word !== '--write')
+  const asked = process.argv
+    .slice(2)
+    .flatMap((word) => (word === 'peers' ? Object.keys(peers) : word === '--write' ? [] : word))
   const unknown = asked.find((name) => !known.includes(name))
-  if (unknown) throw new Error(`there is no figure '${unknown}'; choose from ${known.join(', ')}`)
+  if (unknown) throw new Error(`there is no figure '${unknown}'; choose from peers, ${known.join(', ')}`)
   const writes = process.argv.includes('--write')
-  if (writes && asked.some((name) => name in peers)) {
-    throw new Error(`--write fills whole tables; name no figure, or some of ${Object.keys(own).join(', ')}`)
+  const ofPeers = Object.keys(peers).map((name) => asked.includes(name))
+  if (writes && ofPeers.includes(true) && ofPeers.includes(false)) {
+    throw new Error(`--write fills whole tables; name none, or some of peers, ${Object.keys(own).join(', ')}`)
   }
   if (spawnSync('wrk').error) throw new Error('the benchmark needs wrk; run: apt-get install wrk')
   if (!fs.existsSync(join(__dirname, 'node_modules'))) {
