@@ -59,7 +59,14 @@ test('ignored files are not seen, and ignored folders never entered', async (t) 
   assert.deepEqual(app.matching(/: (add|change|unlink).*: (?!.*\.env$)/), [])
   if (process.platform !== 'linux') return
   const fdinfo = `/proc/${app.pid}/fdinfo`
-  const watches = fs.readdirSync(fdinfo).map((fd) => fs.readFileSync(join(fdinfo, fd), 'utf8'))
+  const watches = fs.readdirSync(fdinfo).map((fd) => {
+    try {
+      return fs.readFileSync(join(fdinfo, fd), 'utf8')
+    } catch (error) {
+      // The retired worker's channel may have closed since the listing.
+      return assert.equal(error.code, 'ENOENT')
+    }
+  })
   const isWatched = (name) => watches.join().includes(` ino:${fs.statSync(join(app.dir, name)).ino.toString(16)} `)
   assert.deepEqual(['lib', 'node_modules', 'node_modules/a', '.git', 'logs/x', 'uploads/x'].filter(isWatched), ['lib'])
 })
