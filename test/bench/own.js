@@ -33,7 +33,7 @@ async function plugins() {
   const memory = await interleave('Plugins: memory', names, scaled(3), (name) =>
     using('thronged', { workers: 4, plugins: PLUGINS[name] }, (app) => sleep(1500).then(() => app.anonymousMemory())),
   )
-  const added = (name) => (median(memory[name]) - median(memory.none)).toFixed(1)
+  const added = (name) => (median(memory[name]) - median(memory.none)).toFixed(1).replace('-0.0', '0.0')
   return [
     ['Plugin', 'Kept-alive requests a second, over none', 'MB added, master and 4 idle workers'],
     ...names.slice(1).map((name) => [name, spread(ratios(rates[name], rates.none)), added(name)]),
