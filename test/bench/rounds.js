@@ -20,15 +20,14 @@ const median = (values) => quantile(values, 0.5)
 /** Each round's own ratio, so that a slow spell of the machine cancels out. */
 const ratios = (ours, theirs) => ours.map((value, round) => value / theirs[round])
 
+const rotated = (names, by) => names.map((_, turn) => names[(by + turn) % names.length])
+
 /** Measures each name once a round, starting one further along each time. Resolves to the values by name. */
 async function interleave(title, names, rounds, measure) {
   const values = Object.fromEntries(names.map((name) => [name, []]))
   process.stderr.write(`${title} `)
   for (let round = 0; round < rounds; round++) {
-    for (let turn = 0; turn < names.length; turn++) {
-      const name = names[(round + turn) % names.length]
-      values[name].push(await measure(name))
-    }
+    for (const name of rotated(names, round)) values[name].push(await measure(name))
     process.stderr.write('.')
   }
   process.stderr.write('\n')
@@ -51,9 +50,7 @@ async function throughput(title, setups, { launches, fresh = false }) {
   const values = Object.fromEntries(names.map((name) => [name, []]))
   for (let launch = 1; launch <= scaled(launches); launch++) {
     // The order of starting and warming up can favour one by a few percent, so it rotates too.
-    const order = names.map(
-      (_, turn) => names[(turn + Math.ceil(((launch - 1) * names.length) / scaled(launches))) % names.length],
-    )
+    const order = rotated(names, Math.ceil(((launch - 1) * names.length) / scaled(launches)))
     const apps = {}
     for (const name of order) apps[name] = await start(...setups[name])
     for (let round = 0; round < WARM_UP; round++) for (const name of order) await wrk(apps[name].port, fresh)
