@@ -14,7 +14,7 @@ buildSync({
   // From the source, whose ES modules join without a wrapper each and without what a side does not use.
   absWorkingDir: join(__dirname, 'src'),
   entryPoints: ['index.ts', 'master/index.ts', 'worker/index.ts'],
-  external: ['./master/index.js', './worker/index.js', '../load'],
+  external: ['./master/index.js', './worker/index.js'],
   outdir: dist,
   bundle: true,
   packages: 'external',

@@ -5,7 +5,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { ServerHttp2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
 import { askToClose, insistOnClose } from './closing'
-import { afterPoll, now } from './time'
+import { afterPoll, now } from './kit/clock'
 
 interface Connection extends Socket {
   server?: Server

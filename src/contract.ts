@@ -104,6 +104,8 @@ export interface Context {
   readonly grace: number
   /** The signals that stop the cluster. */
   readonly signals: readonly string[]
+  /** The plugins that were listed, for one that works together with another. */
+  readonly plugins: readonly Plugin[]
 }
 
 /** The master's view of the cluster. */
@@ -112,6 +114,8 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   readonly count: number
   /** Snapshots of the live workers, oldest first. */
   workers(): WorkerInfo[]
+  /** The worker that serves a slot, if one is ready. While two share it, that is the older, until it is retired. */
+  owner(slot: number): WorkerInfo | undefined
   /** Changes the number of workers. The highest slots are retired first. */
   scale(count: number | string): void
   /**

@@ -1,6 +1,6 @@
 // The last steps of a process, the same on both sides.
 import type { Log } from './contract'
-import { stackOf } from './log'
+import { stackOf } from './kit/log'
 
 /** Awaits each hook, last registered first. One that fails does not keep the others from running. */
 export async function runHooks(hooks: (() => unknown)[], log: Log): Promise<void> {

@@ -1,6 +1,7 @@
 import type { Log, Logger, MasterFunction, Plugin, WorkerFunction } from './contract'
-import { createLog, LEVELS } from './log'
-import { duration, given, invalid, modulePath, oneOf, reader, record, signalList, strings } from './values'
+import { createLog, LEVELS } from './kit/log'
+import { modulePath } from './kit/modules'
+import { duration, given, invalid, oneOf, reader, record, signalList, strings } from './kit/readers'
 
 /** What both sides need. The master reads the options that only it needs from `options`. */
 export interface Config {

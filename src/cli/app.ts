@@ -3,7 +3,7 @@ import { subscribe } from 'node:diagnostics_channel'
 import type { RequestListener } from 'node:http'
 import { Server } from 'node:net'
 import { serve } from '../http/serve'
-import { loadMain } from '../load'
+import { loadMain } from '../node/main-module'
 
 export async function runApp(file: string, args: string[], address: Parameters<typeof serve>[1]): Promise<void> {
   process.argv.splice(2, Infinity, ...args)

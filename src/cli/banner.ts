@@ -1,8 +1,8 @@
 // Runs in the master: the one line that says the cluster has started.
 import nodeCluster, { type Address } from 'node:cluster'
 import type { Cluster } from '../contract'
-import { oneLine } from '../log'
-import { after } from '../time'
+import { after } from '../kit/clock'
+import { oneLine } from '../kit/log'
 
 /** An app can be ready before it listens. One that has not listened by now may never do so. */
 const ADDRESS_WAIT = 2000

@@ -3,9 +3,10 @@ import { existsSync, statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { inspect, parseArgs } from 'node:util'
 import type { LogLevel } from '../contract'
-import { LEVELS } from '../log'
-import { bytes, port, positiveDuration, text } from '../plugins/common/options'
-import { duration, integer, invalid, modulePath, oneOf, unknownKeys } from '../values'
+import { unknownKeys } from '../kit/known-options'
+import { LEVELS } from '../kit/log'
+import { modulePath } from '../kit/modules'
+import { bytes, duration, integer, invalid, oneOf, port, positiveDuration, text } from '../kit/readers'
 
 export const USAGE = `Usage: thronged [options] [file] [-- arguments for the app]
 

@@ -4,8 +4,10 @@ import nodeCluster from 'node:cluster'
 import { dirname } from 'node:path'
 import type { Plugin, WorkerFunction } from '../contract'
 import { readAddress } from '../http/address'
+import { serve } from '../http/serve'
+import { webroot } from '../http/webroot'
 import throng from '../index'
-import { oneLine } from '../log'
+import { oneLine } from '../kit/log'
 import { guard } from '../plugins/guard'
 import { health } from '../plugins/health'
 import { heartbeat } from '../plugins/heartbeat'
@@ -13,6 +15,7 @@ import { metrics } from '../plugins/metrics'
 import { recycle } from '../plugins/recycle'
 import { reload } from '../plugins/reload'
 import { watch } from '../plugins/watch'
+import { runApp } from './app'
 import { printWhenStarted } from './banner'
 import { type Command, readCommand, USAGE } from './flags'
 
@@ -50,9 +53,7 @@ function pluginsFor(command: Command): Plugin[] {
 
 function workerFor({ app, appArgs, port, host }: Command): WorkerFunction {
   const address = { listen: port, host }
-  if ('file' in app) return () => (require('./app') as typeof import('./app')).runApp(app.file, appArgs, address)
-  const { serve } = require('../http/serve') as typeof import('../http/serve')
-  const { webroot } = require('../http/webroot') as typeof import('../http/webroot')
+  if ('file' in app) return () => runApp(app.file, appArgs, address)
   return serve(webroot({ root: app.root, static: true }), address)
 }
 

@@ -2,8 +2,7 @@
 import nodeCluster from 'node:cluster'
 import { lstatSync, rmSync } from 'node:fs'
 import { connect } from 'node:net'
-import { port } from '../plugins/common/options'
-import { given, integer, invalid } from '../values'
+import { given, integer, invalid, port } from '../kit/readers'
 
 export type Address = { port: number } | { path: string } | { fd: number } | { handle: object }
 

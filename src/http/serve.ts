@@ -5,9 +5,9 @@ import { Server, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Connections, lingerFor } from '../connections'
 import type { Cluster, Duration } from '../contract'
-import { optionsOf, text } from '../plugins/common/options'
-import { LONGEST_TIMER } from '../time'
-import { duration, integer, invalid } from '../values'
+import { LONGEST_TIMER } from '../kit/clock'
+import { optionsOf } from '../kit/known-options'
+import { duration, integer, invalid, text } from '../kit/readers'
 import { type Address, isStale, readAddress, removeIfStale } from './address'
 
 export interface ServeOptions {

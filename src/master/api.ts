@@ -1,7 +1,7 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, MasterChannel, WorkerInfo } from '../contract'
+import { duration, invalid } from '../kit/readers'
 import type { Config } from '../options'
-import { duration, invalid } from '../values'
 import { readCount } from './count'
 import type { Settings } from './settings'
 import type { Supervisor } from './supervisor'
@@ -10,13 +10,15 @@ type LifeCycle = Pick<Cluster, 'stop' | 'beforeStop' | 'onStop'>
 
 export function createCluster(config: Config & Settings, supervisor: Supervisor, lifeCycle: LifeCycle): Cluster {
   const { pool, children, sockets, channels, events } = supervisor
-  const { log, grace, signals } = config
+  const { log, grace, signals, plugins } = config
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
     log,
     grace,
     signals,
+    plugins,
     ...lifeCycle,
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
+    owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
     scale(value) {
       const count = readCount('the count for scale()', value)
       if (count === undefined) throw invalid('the count for scale()', 'given', value)

@@ -1,6 +1,7 @@
 // Runs in the master: how many workers to fork.
-import { join } from 'node:path'
-import { given, integer } from '../values'
+
+import { cpuQuota, memoryLimit } from '../kit/cgroup'
+import { given, integer } from '../kit/readers'
 
 const MOST_WORKERS = 1024
 
@@ -26,30 +27,8 @@ export function defaultCount(machine: Machine): number {
 }
 
 function usableCpus({ env, cpus, read }: Machine): number {
-  const groups = read('/proc/self/cgroup').split('\n')
-  /** The least that `limit` finds in this process's cgroup or any above it. '' names cgroup v2. */
-  const least = (controller: string, limit: (folder: string) => number): number => {
-    const own = groups.map((line) => line.split(':')).find((fields) => fields[1]?.split(',').includes(controller))
-    const parts = (own?.slice(2).join(':') ?? '').split('/')
-    const limits = parts.map((_, depth) => limit(join('/sys/fs/cgroup', controller, ...parts.slice(0, depth + 1))))
-    // "No limit" is written as max or -1, and a missing file reads as 0.
-    return Math.min(...limits.filter((value) => value > 0))
-  }
-  const quota = Math.min(
-    least('', (folder) => {
-      const [time, period] = read(`${folder}/cpu.max`).split(' ')
-      return Number(time) / Number(period)
-    }),
-    least('cpu', (folder) => Number(read(`${folder}/cpu.cfs_quota_us`)) / Number(read(`${folder}/cpu.cfs_period_us`))),
-  )
-  let count = Math.min(cpus(), Math.ceil(quota))
+  let count = Math.min(cpus(), Math.ceil(cpuQuota(read)))
   const megabytesEach = integer('WEB_MEMORY (in MB)', env.WEB_MEMORY?.replace(/(?<=\d)\s*MB?\s*$/i, ''), 1)
-  if (megabytesEach) {
-    const bytes = Math.min(
-      least('', (folder) => Number(read(`${folder}/memory.max`))),
-      least('memory', (folder) => Number(read(`${folder}/memory.limit_in_bytes`))),
-    )
-    count = Math.min(count, Math.floor(bytes / 2 ** 20 / megabytesEach))
-  }
+  if (megabytesEach) count = Math.min(count, Math.floor(memoryLimit(read) / 2 ** 20 / megabytesEach))
   return readCount('the number of CPUs (set count or WEB_CONCURRENCY)', count) || 1
 }

@@ -1,7 +1,7 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
-import { now } from '../time'
-import { signalNumber } from '../values'
-import { readText } from './settings'
+import { now } from '../kit/clock'
+import { readText } from '../kit/files'
+import { signalNumber } from '../kit/readers'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {

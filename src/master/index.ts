@@ -1,9 +1,9 @@
 // Runs in the master: its life cycle.
 import nodeCluster from 'node:cluster'
 import { flushOutput, runHooks } from '../ending'
-import { stackOf } from '../log'
+import { after, now, within } from '../kit/clock'
+import { stackOf } from '../kit/log'
 import type { Config } from '../options'
-import { after, now, within } from '../time'
 import { createCluster } from './api'
 import { takeWorkersAlong } from './death'
 import { readSettings } from './settings'

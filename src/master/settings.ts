@@ -1,6 +1,9 @@
 // Runs in the master: the options that only it needs.
+import { availableParallelism } from 'node:os'
+import { readText } from '../kit/files'
+import { unknownKeys } from '../kit/known-options'
+import { duration, given, oneOf, record } from '../kit/readers'
 import type { Config } from '../options'
-import { duration, given, oneOf, record, unknownKeys } from '../values'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
 
@@ -30,23 +33,12 @@ export function readSettings({ options, log }: Config): Settings {
   }
   const countName = given(options.count) === undefined ? 'workers' : 'count'
   return {
-    count: readCount(countName, options[countName]) ?? defaultCount({ env: process.env, cpus, read: readText }),
+    count:
+      readCount(countName, options[countName]) ??
+      defaultCount({ env: process.env, cpus: availableParallelism, read: readText }),
     lifetime: lifetime ?? Infinity,
     respawn,
     readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',
     sockets: oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct',
-  }
-}
-
-function cpus(): number {
-  return (require('node:os') as typeof import('node:os')).availableParallelism()
-}
-
-/** The text of a file, or an empty one where it cannot be read. */
-export function readText(path: string): string {
-  try {
-    return (require('node:fs') as typeof import('node:fs')).readFileSync(path, 'utf8')
-  } catch {
-    return ''
   }
 }

@@ -1,7 +1,9 @@
 import type { Duration, Plugin } from '../contract'
-import { after } from '../time'
-import { duration, invalid } from '../values'
-import { optionsOf, port, text } from './common/options'
+import { after } from '../kit/clock'
+import { serveEndpoint } from '../kit/endpoint'
+import { optionsOf } from '../kit/known-options'
+import { duration, invalid, port, text } from '../kit/readers'
+import { respondWith } from '../kit/respond'
 
 export interface HealthOptions {
   /** The port for `/live` and `/ready`, which must not be the app's. */
@@ -22,8 +24,6 @@ export function health(options: HealthOptions): Plugin {
   return {
     name: 'health',
     async master(cluster) {
-      const { serveEndpoint } = require('./common/endpoint') as typeof import('./common/endpoint')
-      const { respondWith } = require('./common/respond') as typeof import('./common/respond')
       let started = false
       let stopping = false
       cluster.on('started', () => {

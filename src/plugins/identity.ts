@@ -1,8 +1,8 @@
 import { userInfo } from 'node:os'
 import type { Plugin } from '../contract'
-import { oneLine } from '../log'
-import { invalid, reader } from '../values'
-import { optionsOf, text } from './common/options'
+import { optionsOf } from '../kit/known-options'
+import { oneLine } from '../kit/log'
+import { invalid, reader, text } from '../kit/readers'
 
 export interface IdentityOptions {
   /** Titles the processes `name: master` and `name: worker 0`. */

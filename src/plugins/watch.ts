@@ -1,11 +1,12 @@
 import { existsSync, type Stats } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
-import type { Duration, Plugin } from '../contract'
-import { textOf } from '../log'
-import { after, LONGEST_TIMER } from '../time'
-import { duration, invalid, reader } from '../values'
-import { listOf, optionsOf, positiveDuration, requirePeer, text } from './common/options'
-import { reloaderOf } from './common/reloader'
+import type { Cluster, Duration, Plugin } from '../contract'
+import { after, LONGEST_TIMER } from '../kit/clock'
+import { optionsOf } from '../kit/known-options'
+import { textOf } from '../kit/log'
+import { requirePeer } from '../kit/modules'
+import { duration, invalid, listOf, positiveDuration, reader, text } from '../kit/readers'
+import { type ReloadPlugin, reload } from './reload'
 
 type Ignored = string | RegExp | ((path: string) => boolean)
 
@@ -60,12 +61,13 @@ export function watch(options?: WatchOptions): Plugin {
         ignoreInitial: true,
         ...polling,
       })
-      const reloader = reloaderOf(cluster)
+      const reloader = await reloadOf(cluster)
       let cancel = (): void => {}
       watcher.on('all', (event: string, path: string) => {
         cluster.log.debug(`${event}: ${path}`)
         cancel()
-        cancel = after(delay, () => reloader.request())
+        // The log has the reason if it fails.
+        cancel = after(delay, () => reloader.now().catch(() => {}))
       })
       watcher.on('error', (error) => cluster.log.warn(`watch may miss changes (${textOf(error)}); try poll: true`))
       cluster.on('stopping', () => cancel())
@@ -75,6 +77,15 @@ export function watch(options?: WatchOptions): Plugin {
       await new Promise((ready) => watcher.once('ready', ready))
     },
   }
+}
+
+/** The `reload()` that is listed, so that its options apply and reloads merge, or else one without a signal. */
+async function reloadOf(cluster: Cluster): Promise<ReloadPlugin> {
+  const listed = cluster.plugins.find((plugin) => plugin.name === 'reload' && 'now' in plugin)
+  if (listed) return listed as ReloadPlugin
+  const own = reload({ signals: [] })
+  await own.master?.(cluster)
+  return own
 }
 
 const ignoreTest = reader<(absolute: string, inner: string) => boolean>(

@@ -3,19 +3,20 @@ import type { SendHandle } from 'node:child_process'
 import cluster, { type Worker } from 'node:cluster'
 import { receive, send, type ToWorker } from '../channel'
 import type { Self, WorkerChannel } from '../contract'
-import { textOf } from '../log'
+import { textOf } from '../kit/log'
+import { loadMain } from '../node/main-module'
+import { keepTicksFast } from '../node/ticks'
 import type { Config } from '../options'
 import { useDirectSockets } from './listen'
 import { explainInUse, Servers } from './servers'
 import { intercept } from './signals'
 import { Stop } from './stop'
-import { keepTicksFast } from './ticks'
 
 /** A worker function that has run this long is taken to be the worker's main loop. */
 const BOOT_TIME = 1000
 
 export async function runWorker(config: Config): Promise<unknown> {
-  const { log, grace, signals, worker: main } = config
+  const { log, grace, signals, plugins, worker: main } = config
   const worker = cluster.worker as Worker
   const slot = Number(process.env.WORKER_ID ?? 0)
   const servers = new Servers(config.keepAlive)
@@ -26,6 +27,7 @@ export async function runWorker(config: Config): Promise<unknown> {
     log,
     grace,
     signals,
+    plugins,
     signal: stop.signal,
     ready: () => void send(process, { type: 'ready' }),
     onStop: (hook) => void stop.hooks.push(hook),
@@ -53,9 +55,7 @@ export async function runWorker(config: Config): Promise<unknown> {
   const booted = (): void => servers.whenAnswered(() => void send(process, { type: 'booted' }))
   const bootTimer = setTimeout(booted, BOOT_TIME).unref()
   try {
-    const result = await (typeof main === 'string'
-      ? (require('../load') as typeof import('../load')).loadMain(main)
-      : main(worker.id, stop.disconnect, self))
+    const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
     booted()
     return result
   } catch (error) {

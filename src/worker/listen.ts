@@ -4,7 +4,7 @@ import cluster from 'node:cluster'
 import type { Server } from 'node:net'
 import { resolve } from 'node:path'
 import { receive, SOCKETS_VARIABLE, type SocketQuery, send, type ToWorker } from '../channel'
-import { afterPoll, now } from '../time'
+import { afterPoll, now } from '../kit/clock'
 
 interface Handle {
   close(...args: unknown[]): unknown

@@ -4,7 +4,7 @@ import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import { send } from '../channel'
 import { Connections } from '../connections'
-import { LONGEST_TIMER } from '../time'
+import { LONGEST_TIMER } from '../kit/clock'
 import { onceNotAccepting } from './listen'
 
 /** Changes in the number of connections are reported together, this long after the first. */

@@ -1,5 +1,5 @@
 // Runs in a worker: holds the stop signals back from the app until the worker is ready to hand one over.
-import { signalNumber } from '../values'
+import { signalNumber } from '../kit/readers'
 
 type Counted = { count?: number } | undefined
 

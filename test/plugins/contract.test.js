@@ -35,7 +35,7 @@ for (const [name, options, message] of [
 }
 
 test('sizes read as people write them', () => {
-  const { bytes } = require('../../dist/plugins/common/options')
+  const { bytes } = require('../../dist/kit/readers')
   for (const typed of [471_859_200, '471859200', '450MB', ' 450 mb\r', '450M', '450Mi', '450MiB']) {
     assert.equal(bytes('size', typed), 450 * 2 ** 20)
   }
@@ -80,7 +80,7 @@ test('imports point down, and plugins reach the core through its contract alone'
   const allowed = {
     master: /^(?!worker|plugins|http|cli)/,
     worker: /^(?!master|plugins|http|cli)/,
-    plugins: /^(plugins|contract|values|time|log|load)$/,
+    plugins: /^(plugins|contract|kit|node)$/,
     http: /^(?!master|worker|cli)/,
     cli: /^(?!master|worker)/,
     index: /^(?!plugins|http|cli)/,

@@ -1,10 +1,10 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { oneLine } = require('../../dist/log')
+const { oneLine } = require('../../dist/kit/log')
 const { excess } = require('../../dist/master/balance')
 const { defaultCount } = require('../../dist/master/count')
 const { reforkDelay } = require('../../dist/master/respawn')
-const { duration, integer } = require('../../dist/values')
+const { duration, integer } = require('../../dist/kit/readers')
 const { fc, holds } = require('../support/property')
 
 const machine = (cpus, files, env = {}) => ({ env, cpus: () => cpus, read: (path) => files[path] ?? '' })

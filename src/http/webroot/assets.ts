@@ -2,8 +2,8 @@
 import type { Stats } from 'node:fs'
 import { readFile } from 'node:fs/promises'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { requirePeer } from '../../plugins/common/options'
-import { respondWith } from '../../plugins/common/respond'
+import { requirePeer } from '../../kit/modules'
+import { respondWith } from '../../kit/respond'
 
 const LARGEST_CACHED = 2 * 2 ** 20
 /** What an entry costs beyond its body, so that empty files are bounded too. */

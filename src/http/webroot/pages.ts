@@ -1,7 +1,7 @@
 // Loads pages, also while an editor is in the middle of saving them.
 import { statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { loadModule } from '../../plugins/common/modules'
+import { loadModule } from '../../kit/modules'
 
 /** A file or folder that changed this recently may be halfway through a save. */
 const SAVE_TIME = 50

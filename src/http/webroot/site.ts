@@ -2,7 +2,7 @@
 import { existsSync, realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
 import { isAbsolute, join, relative, resolve, sep } from 'node:path'
-import { launcher } from '../../load'
+import { launcher } from '../../node/main-module'
 
 /** `path` is relative to the root, with forward slashes. */
 export type Found = { kind: 'page' | 'asset'; file: string; path: string }

@@ -1,7 +1,10 @@
 import type { Duration, Plugin, Self } from '../../contract'
-import { invalid, modulePath } from '../../values'
-import { flag, listOf, optionsOf, positiveDuration } from '../common/options'
+import { optionsOf } from '../../kit/known-options'
+import { modulePath } from '../../kit/modules'
+import { flag, invalid, listOf, positiveDuration } from '../../kit/readers'
+import { listenForBeats } from './master'
 import type { Settings } from './protocol'
+import { beat } from './worker'
 
 type Active = (self: Self) => unknown
 
@@ -38,7 +41,7 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
   }
   return {
     name: 'heartbeat',
-    master: (cluster) => (require('./master') as typeof import('./master')).listenForBeats(cluster, settings),
-    worker: (self) => (require('./worker') as typeof import('./worker')).beat(self, settings),
+    master: (cluster) => listenForBeats(cluster, settings),
+    worker: (self) => beat(self, settings),
   }
 }

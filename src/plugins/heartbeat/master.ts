@@ -2,9 +2,8 @@
 import nodeCluster from 'node:cluster'
 import type { Duplex } from 'node:stream'
 import type { Cluster, WorkerInfo } from '../../contract'
-import { now, within } from '../../time'
-import { every } from '../common/every'
-import { nameOf } from '../common/workers'
+import { every, now, within } from '../../kit/clock'
+import { nameOf } from '../../kit/log'
 import { type Beat, PIPE_VARIABLE, type Settings, type Whereabouts } from './protocol'
 
 /** A worker that is stuck outside JavaScript never shows its stack. */

@@ -1,10 +1,9 @@
 // Runs in a worker: beats, and runs the periodic tasks.
 import { readFileSync } from 'node:fs'
 import type { Self } from '../../contract'
-import { stackOf, textOf } from '../../log'
-import { LONGEST_TIMER } from '../../time'
-import { every } from '../common/every'
-import { loadModule } from '../common/modules'
+import { every, LONGEST_TIMER } from '../../kit/clock'
+import { stackOf, textOf } from '../../kit/log'
+import { loadModule } from '../../kit/modules'
 import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
 
 export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {

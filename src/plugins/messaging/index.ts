@@ -3,13 +3,14 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { deserialize } from 'node:v8'
 import type { Duration, Log, Plugin } from '../../contract'
-import { stackOf, textOf } from '../../log'
-import { after } from '../../time'
-import { given, integer, invalid } from '../../values'
-import { socketFrom, unpause } from '../common/handles'
-import { optionsOf, positiveDuration } from '../common/options'
+import { after } from '../../kit/clock'
+import { optionsOf } from '../../kit/known-options'
+import { stackOf, textOf } from '../../kit/log'
+import { given, integer, invalid, positiveDuration } from '../../kit/readers'
+import { socketFrom, unpause } from '../../node/connection-handles'
 import { encode } from './frames'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, type ToRouter } from './protocol'
+import { Router } from './router'
 
 export { type FramedStream, frameStream } from './frames'
 export type { Address } from './protocol'
@@ -99,7 +100,6 @@ export function messaging(): Bus {
     id: isMaster ? 'master' : Number(process.env.WORKER_ID),
 
     master(cluster) {
-      const { Router } = require('./router') as typeof import('./router')
       const router = new Router(cluster, (message, socket) => {
         if (socket) unpause(socket)
         process.nextTick(receive, message, socket)

@@ -2,10 +2,10 @@
 import type { Socket } from 'node:net'
 import { serialize } from 'node:v8'
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
-import { textOf } from '../../log'
-import { after } from '../../time'
-import { giveAway, socketPair } from '../common/handles'
-import { ownerOf } from '../common/workers'
+import { after } from '../../kit/clock'
+import { textOf } from '../../kit/log'
+import { socketPair } from '../../kit/socket-pair'
+import { giveAway } from '../../node/connection-handles'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, type Reply, type ToRouter } from './protocol'
 
 export type Party = WorkerInfo | 'master'
@@ -61,7 +61,7 @@ export class Router {
   private route(letter: Delivery, to: Address): void {
     if (to === 'master') this.toMaster(letter)
     else if (to >= this.cluster.count) this.drop(letter, `there is no slot ${to}`)
-    else this.post(letter, to, ownerOf(to, this.cluster.workers()))
+    else this.post(letter, to, this.cluster.owner(to))
   }
 
   private broadcast(letter: Delivery, sender: Party): void {

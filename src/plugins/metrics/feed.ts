@@ -1,7 +1,7 @@
 // Runs in the master: hands records to the adaptor, at a pace that leaves the master free to supervise.
 import type { Log } from '../../contract'
-import { stackOf } from '../../log'
-import { now, within } from '../../time'
+import { now, within } from '../../kit/clock'
+import { stackOf } from '../../kit/log'
 import { type Adaptor, type Batch, type MetricsMessage, recordsOf } from './protocol'
 
 /** Roughly in bytes. */

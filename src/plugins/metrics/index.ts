@@ -1,7 +1,10 @@
 import type { Duration, Plugin } from '../../contract'
-import { invalid, modulePath } from '../../values'
-import { flag, optionsOf, port, positiveDuration, text } from '../common/options'
+import { optionsOf } from '../../kit/known-options'
+import { modulePath } from '../../kit/modules'
+import { flag, invalid, port, positiveDuration, text } from '../../kit/readers'
+import { collect } from './master'
 import type { Adaptor, Settings } from './protocol'
+import { record } from './worker'
 
 export type { Adaptor, MetricsMessage } from './protocol'
 
@@ -37,7 +40,7 @@ export function metrics(options: MetricsOptions): Plugin {
   }
   return {
     name: 'metrics',
-    master: (cluster) => (require('./master') as typeof import('./master')).collect(cluster, settings),
-    worker: (self) => (require('./worker') as typeof import('./worker')).record(self, settings),
+    master: (cluster) => collect(cluster, settings),
+    worker: (self) => record(self, settings),
   }
 }

@@ -1,9 +1,10 @@
 // Runs in the master: takes the workers' batches to the adaptor and to Prometheus.
 import type { Cluster } from '../../contract'
-import { now } from '../../time'
-import { invalid } from '../../values'
-import { loadModule } from '../common/modules'
+import { now } from '../../kit/clock'
+import { loadModule } from '../../kit/modules'
+import { invalid } from '../../kit/readers'
 import { Feed } from './feed'
+import { servePrometheus } from './prometheus'
 import { type Adaptor, type Batch, CHANNEL, type Settings } from './protocol'
 
 const WARNING_PAUSE = 10_000
@@ -13,10 +14,7 @@ export async function collect(cluster: Cluster, { adaptor, port, host }: Setting
   if (adaptor && typeof loaded !== 'function')
     throw invalid('metrics adaptor', 'a module that exports a function', adaptor)
   const feed = adaptor ? new Feed(loaded as Adaptor, cluster.log) : undefined
-  const prometheus =
-    port === undefined
-      ? undefined
-      : await (require('./prometheus') as typeof import('./prometheus')).servePrometheus(cluster, { port, host })
+  const prometheus = port === undefined ? undefined : await servePrometheus(cluster, { port, host })
 
   const dropped = { total: 0, told: 0, toldAt: -Infinity }
   const tellDropped = (): void => {

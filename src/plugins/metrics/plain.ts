@@ -1,5 +1,5 @@
 // Turns a console call's arguments into what JSON can carry.
-import { textOf } from '../../log'
+import { textOf } from '../../kit/log'
 
 const MOST_DEPTH = 20
 /** Roughly in bytes. */

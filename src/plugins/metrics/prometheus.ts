@@ -1,7 +1,7 @@
 // Runs in the master: every figure is kept here, so a worker that dies or hangs changes nothing about a scrape.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { serveEndpoint } from '../common/endpoint'
-import { requirePeer } from '../common/options'
+import { serveEndpoint } from '../../kit/endpoint'
+import { requirePeer } from '../../kit/modules'
 import { type Batch, recordsOf } from './protocol'
 
 const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]

@@ -2,8 +2,8 @@
 import { Agent, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { pipeline } from 'node:stream'
-import { FORWARDED } from '../common/requests'
-import { respondWith } from '../common/respond'
+import { FORWARDED } from '../../kit/requests'
+import { respondWith } from '../../kit/respond'
 
 /** Tells the other worker who the client is. It is believed on private links alone. */
 const ORIGIN = 'x-thronged-origin'

@@ -1,7 +1,9 @@
 import type { Plugin } from '../../contract'
-import { reader } from '../../values'
-import { optionsOf } from '../common/options'
+import { optionsOf } from '../../kit/known-options'
+import { reader } from '../../kit/readers'
 import type { By } from './choose'
+import { relay } from './master'
+import { route } from './worker'
 
 export interface StickyOptions {
   /** What tells clients apart: their address (the default), a request header, or a cookie. */
@@ -22,7 +24,7 @@ export function sticky(options?: StickyOptions): Plugin {
   const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'
   return {
     name: 'sticky',
-    master: (cluster) => (require('./master') as typeof import('./master')).relay(cluster),
-    worker: (self) => (require('./worker') as typeof import('./worker')).route(self, by),
+    master: (cluster) => relay(cluster),
+    worker: (self) => route(self, by),
   }
 }

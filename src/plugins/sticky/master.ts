@@ -1,9 +1,9 @@
 // Runs in the master: takes connections from the worker that accepted them to the one they belong to.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { textOf } from '../../log'
-import { after } from '../../time'
-import { giveAway, type Handle, handleOf, socketPair } from '../common/handles'
-import { ownerOf } from '../common/workers'
+import { after } from '../../kit/clock'
+import { textOf } from '../../kit/log'
+import { socketPair } from '../../kit/socket-pair'
+import { giveAway, type Handle, handleOf } from '../../node/connection-handles'
 import type { FromRelay, ToRelay } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another. */
@@ -39,7 +39,7 @@ export function relay(cluster: Cluster): void {
     const [target] = workers
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    const worthWaiting = !target || (!ownerOf(parcel.slot, workers) && parcel.slot < cluster.count)
+    const worthWaiting = !target || (!cluster.owner(parcel.slot) && parcel.slot < cluster.count)
     if (worthWaiting && mayWait && !stopping && waiting.size < MOST_WAITING) {
       const cancel = after(LONGEST_WAIT, () => dispatch(parcel, false))
       return void waiting.set(parcel, cancel)
@@ -52,16 +52,15 @@ export function relay(cluster: Cluster): void {
 
   function announce(): void {
     const workers = cluster.workers()
-    const owners = Array.from({ length: cluster.count }, (_, slot) => ownerOf(slot, workers)?.id ?? null)
+    const owners = Array.from({ length: cluster.count }, (_, slot) => cluster.owner(slot)?.id ?? null)
     for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
     dispatchWaiting()
   }
 
   /** Those whose slot still has no ready worker keep their place, and their time limit. */
   function dispatchWaiting(): void {
-    const workers = cluster.workers()
     for (const parcel of [...waiting.keys()]) {
-      if (stopping || parcel.slot >= cluster.count || ownerOf(parcel.slot, workers)) dispatch(parcel)
+      if (stopping || parcel.slot >= cluster.count || cluster.owner(parcel.slot)) dispatch(parcel)
     }
   }
 

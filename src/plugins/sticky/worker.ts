@@ -5,9 +5,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Server, Socket } from 'node:net'
 import { pipeline } from 'node:stream'
 import type { Self, WorkerChannel } from '../../contract'
-import { after } from '../../time'
-import { giveAway, socketFrom, unpause } from '../common/handles'
-import { respondWith } from '../common/respond'
+import { after } from '../../kit/clock'
+import { respondWith } from '../../kit/respond'
+import { acceptPaused, adoptedSocket, giveAway, socketFrom, unpause } from '../../node/connection-handles'
 import { type By, clientOf, slotOf } from './choose'
 import { headOf, Links, restoreOrigin } from './forward'
 import type { FromRelay, ToRelay } from './protocol'
@@ -72,9 +72,9 @@ class Router {
   /** Passes whole connections on, before a byte of them is read. */
   byAddress(server: Server): void {
     const emit: Emit = server.emit.bind(server)
-    const pauses = Boolean(Reflect.get(server, 'pauseOnConnect'))
-    const name = this.register(server, (handle) => emit('connection', adopted(server, handle, pauses)))
-    Object.assign(server, { pauseOnConnect: true }).emit = (event: string, ...args: unknown[]) => {
+    const pauses = acceptPaused(server)
+    const name = this.register(server, (handle) => emit('connection', adoptedSocket(server, handle, pauses)))
+    server.emit = (event: string, ...args: unknown[]) => {
       if (event !== 'connection') return emit(event, ...args)
       const socket = args[0] as Socket
       const slot = this.foreignSlot(socket.remoteAddress)
@@ -98,7 +98,7 @@ class Router {
     this.links.push(links)
 
     const name = this.register(server, (handle, { head, isLink }) => {
-      const socket = adopted(server, handle, false)
+      const socket = adoptedSocket(server, handle, false)
       routed.set(socket, isLink ? 'link' : 'passed')
       // Only the other end may close an idle link: a time-out here would race with its next request.
       if (isLink) socket.setTimeout = () => socket
@@ -201,14 +201,4 @@ class Router {
       void this.channel.send({ kind: 'link', slot, server, ref })
     })
   }
-}
-
-/** A socket for a connection from another process, counted as the server's own so that `close()` waits for it. */
-function adopted(server: Server, handle: SendHandle, pauseOnCreate: boolean): Socket {
-  const counted = server as Server & { _connections: number; allowHalfOpen: boolean }
-  counted._connections++
-  return Object.assign(socketFrom(handle, { allowHalfOpen: counted.allowHalfOpen, pauseOnCreate }), {
-    server,
-    _server: server,
-  })
 }

@@ -1,4 +1,6 @@
 // Runs in a worker: keeps an idle spell from slowing every later request down.
+// Undocumented: in a tick, `executionAsyncResource()` is `nextTick`'s record. Elsewhere this merely keeps an object.
+import { executionAsyncResource } from 'node:async_hooks'
 
 /** Long before V8 first tidies an idle heap, and off the path of the start. */
 const DELAY = 1000
@@ -10,7 +12,7 @@ const kept: object[] = []
  */
 export function keepTicksFast(): void {
   const keep = (): void => {
-    kept.push((require('node:async_hooks') as typeof import('node:async_hooks')).executionAsyncResource())
+    kept.push(executionAsyncResource())
   }
   setTimeout(() => process.nextTick(keep), DELAY).unref()
 }

@@ -1,9 +1,9 @@
 import type { Server } from 'node:net'
-import type { Duration, Plugin, Self } from '../contract'
-import { after } from '../time'
-import { duration, integer, invalid, signalList } from '../values'
-import { optionsOf, positiveDuration } from './common/options'
-import { DEFAULTS, reloaderOf } from './common/reloader'
+import type { Duration, Plugin, Self } from '../../contract'
+import { after } from '../../kit/clock'
+import { optionsOf } from '../../kit/known-options'
+import { duration, integer, invalid, positiveDuration, signalList } from '../../kit/readers'
+import { Reloader } from './reloader'
 
 export interface ReloadOptions {
   /** Signals that start a reload. Default: `['SIGUSR2']`. */
@@ -26,18 +26,18 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
   const given = optionsOf('reload', options, ['signals', 'batch', 'settle', 'timeout'])
   const settings = {
     signals: signalList('reload signals', given.signals) ?? ['SIGUSR2'],
-    batch: integer('reload batch', given.batch, 1) ?? DEFAULTS.batch,
-    settle: duration('reload settle', given.settle) ?? DEFAULTS.settle,
-    timeout: positiveDuration('reload timeout', given.timeout) ?? DEFAULTS.timeout,
+    batch: integer('reload batch', given.batch, 1) ?? 1,
+    settle: duration('reload settle', given.settle) ?? 500,
+    timeout: positiveDuration('reload timeout', given.timeout) ?? 60_000,
   }
-  let reloader: ReturnType<typeof reloaderOf> | undefined
+  let reloader: Reloader | undefined
   return {
     name: 'reload',
     master(cluster) {
       if (settings.signals.some((signal) => cluster.signals.includes(signal))) {
         throw invalid('reload signals', `other than the stop signals (${cluster.signals.join(', ')})`, settings.signals)
       }
-      reloader = Object.assign(reloaderOf(cluster), { settings })
+      reloader = new Reloader(cluster, settings)
       for (const signal of settings.signals) process.on(signal, () => reloader?.request())
     },
     worker(self) {

@@ -1,7 +1,7 @@
 // Runs in the master: replaces workers one at a time, at a limited rate.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { after } from '../../time'
-import { nameOf } from './workers'
+import { after } from '../../kit/clock'
+import { nameOf } from '../../kit/log'
 
 /** A successor that failed will most likely fail again, until someone deploys a fix. */
 const PAUSE_AFTER_FAILURE = 30_000

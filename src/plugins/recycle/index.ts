@@ -1,10 +1,12 @@
-import type { Duration, Plugin } from '../contract'
-import { after } from '../time'
-import { integer, invalid } from '../values'
-import { every } from './common/every'
-import { bytes, optionsOf, positiveDuration } from './common/options'
-import { replacer } from './common/replacer'
-import { onAnswered } from './common/requests'
+import type { Duration, Plugin } from '../../contract'
+import { after, every } from '../../kit/clock'
+import { optionsOf } from '../../kit/known-options'
+import { bytes, integer, invalid, positiveDuration } from '../../kit/readers'
+import { onAnswered } from '../../kit/requests'
+import { replacer } from './replacer'
+
+/** @internal For guard, which replaces workers at a limited rate too. */
+export { replacer } from './replacer'
 
 export interface RecycleOptions {
   /** Resident memory, in bytes or as a size such as `'450MB'`. */

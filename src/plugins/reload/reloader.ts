@@ -11,19 +11,7 @@ export interface ReloadSettings {
   signals: readonly string[]
 }
 
-export const DEFAULTS: ReloadSettings = { batch: 1, settle: 500, timeout: 60_000, signals: [] }
-
-const reloaders = new WeakMap<Cluster, Reloader>()
-
-/** The cluster's one reloader, so that reloads merge whichever plugin asks for them. */
-export function reloaderOf(cluster: Cluster): Reloader {
-  const reloader = reloaders.get(cluster) ?? new Reloader(cluster)
-  reloaders.set(cluster, reloader)
-  return reloader
-}
-
-class Reloader {
-  settings = DEFAULTS
+export class Reloader {
   private running: Promise<void> | undefined
   private next: Promise<void> | undefined
   private newestId = 0
@@ -31,7 +19,10 @@ class Reloader {
   /** The slots whose latest worker was ended by a reload signal. */
   private readonly signalled = new Set<number>()
 
-  constructor(private readonly cluster: Cluster) {
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly settings: ReloadSettings,
+  ) {
     followSymlinkedRelease()
     cluster.on('fork', ({ id, slot }) => {
       this.newestId = id

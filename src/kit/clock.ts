@@ -1,3 +1,5 @@
+// Time, and timers that take any duration.
+
 /** Node fires a longer timer at once. */
 export const LONGEST_TIMER = 2 ** 31 - 1
 
@@ -28,4 +30,10 @@ export function within(time: number, work: Promise<unknown>): Promise<boolean> {
 /** Waits for `time` and then for one look at the sockets, which a timer alone would come before. */
 export function afterPoll(time: number): Promise<void> {
   return new Promise((resolve) => setTimeout(() => setImmediate(resolve), time))
+}
+
+/** Repeats `action` without keeping the process alive, and returns what ends it. */
+export function every(interval: number, action: () => void): () => void {
+  const timer = setInterval(action, Math.min(interval, LONGEST_TIMER)).unref()
+  return () => clearInterval(timer)
 }

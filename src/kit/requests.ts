@@ -1,8 +1,8 @@
-// Runs in a worker: sees every request that its servers answer.
+// Sees every request that a process's servers answer.
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { IncomingHttpHeaders, ServerHttp2Stream } from 'node:http2'
-import type { Self } from '../../contract'
+import type { Server } from 'node:net'
 
 /** Marks a request that this worker only passes on, so that it is counted once, where it is answered. */
 export const FORWARDED = Symbol.for('thronged.forwarded')
@@ -17,7 +17,10 @@ export interface RequestError {
 }
 
 /** Calls `listener` after each response. `began` is on the clock of `performance.now()`. */
-export function onAnswered(self: Self, listener: (began: number, status: number, url: string) => void): void {
+export function onAnswered(
+  host: { onServer(listener: (server: Server) => void): void },
+  listener: (began: number, status: number, url: string) => void,
+): void {
   // Taken once: the global is a getter, which shows in the cost of each request.
   const { performance } = globalThis
   const BEGAN = Symbol('began')
@@ -37,7 +40,7 @@ export function onAnswered(self: Self, listener: (began: number, status: number,
     const began = request[BEGAN]
     if (began !== undefined && !request[FORWARDED]) listener(began, response.statusCode, request[URL] ?? '')
   })
-  self.onServer((server) => {
+  host.onServer((server) => {
     server.prependListener('stream', (stream: ServerHttp2Stream, headers: IncomingHttpHeaders) => {
       const began = performance.now()
       stream.once('close', () => {

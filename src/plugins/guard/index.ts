@@ -2,11 +2,13 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { channel } from 'node:diagnostics_channel'
 import type { EventEmitter } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Plugin, Self } from '../contract'
-import { stackOf } from '../log'
-import { flag, optionsOf } from './common/options'
-import { replacer } from './common/replacer'
-import { REQUEST_ERRORS, type RequestError } from './common/requests'
+import type { Plugin, Self } from '../../contract'
+import { optionsOf } from '../../kit/known-options'
+import { stackOf } from '../../kit/log'
+import { flag } from '../../kit/readers'
+import { REQUEST_ERRORS, type RequestError } from '../../kit/requests'
+import { respondWith } from '../../kit/respond'
+import { replacer } from '../recycle'
 
 export interface GuardOptions {
   /** Whether a worker is replaced after an error, which may have left its state unsound. Default: `true`. */
@@ -45,7 +47,6 @@ function guardRequests(self: Self, onFailure: () => void): void {
   const current = new AsyncLocalStorage<Exchange>()
 
   function fail(error: unknown, { request, response, start }: Exchange): void {
-    const { respondWith } = require('./common/respond') as typeof import('./common/respond')
     // The query may hold secrets.
     self.log.error(`${request.method} ${request.url?.split('?')[0]} failed in worker ${self.id}`, stackOf(error))
     channel(REQUEST_ERRORS).publish({ error, start } satisfies RequestError)

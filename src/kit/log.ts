@@ -1,4 +1,5 @@
-import type { Log, Logger, LogLevel } from './contract'
+// The log, and how errors and workers are written in it.
+import type { Log, Logger, LogLevel } from '../contract'
 
 export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
 
@@ -39,4 +40,9 @@ export function createLog(logger: Logger | false | undefined, least: LogLevel | 
   const log = { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
   Reflect.defineProperty(globalThis, PROCESS_LOG, { value: log, configurable: true })
   return log
+}
+
+/** A worker as the log names it. */
+export function nameOf({ id, slot, pid }: { id: number; slot: number; pid: number }): string {
+  return `worker ${id} (slot ${slot}, pid ${pid})`
 }

@@ -1,15 +1,15 @@
 // Readers for what people type into options and the environment. Each returns undefined for a value that was left out.
-import { dirname, resolve } from 'node:path'
+import { constants } from 'node:os'
+import { inspect } from 'node:util'
 
-// Node's modules cost start-up time even though they are built in, so these are loaded on use.
-function show(value: unknown): string {
-  const { inspect } = require('node:util') as typeof import('node:util')
+/** A value as an error message shows it. */
+export function show(value: unknown): string {
   return inspect(value, { breakLength: Infinity, depth: 1, maxStringLength: 200 })
 }
 
 /** Undefined for a name that is no signal here. */
 export function signalNumber(name: string): number {
-  return (require('node:os') as typeof import('node:os')).constants.signals[name as NodeJS.Signals]
+  return constants.signals[name as NodeJS.Signals]
 }
 
 export function invalid(name: string, expected: string, value: unknown): TypeError {
@@ -37,6 +37,7 @@ export function reader<T>(
 export const duration = reader("a duration such as 5000 or '25s'", (value) => {
   let time = value
   if (typeof value === 'string') {
+    // Loaded on use: finding a package costs each process about a millisecond, and most apps write no such text.
     time = /^(\d+|Infinity)$/.test(value) ? Number(value) : (require('ms') as (text: string) => unknown)(value)
   }
   return typeof time === 'number' && time >= 0 ? time : undefined
@@ -67,39 +68,34 @@ export const signalList = reader("a list of signals that can be caught, such as 
   return catchable ? ([...new Set(names)] as NodeJS.Signals[]) : undefined
 })
 
-export const modulePath = reader('the path of a module, from the working directory or the entry file', (value) => {
-  for (const base of ['.', dirname(process.argv[1] ?? '.')]) {
-    try {
-      return require.resolve(resolve(base, value as string))
-    } catch {}
-  }
-  return undefined
-})
-
 export const record = reader('an object', (value) =>
   typeof value === 'object' && !Array.isArray(value) ? (value as Record<string, unknown>) : undefined,
 )
 
-/** A sentence for each key of `options` that is not among `known`, with the nearest one that is. */
-export function unknownKeys(options: object, known: readonly string[], prefix = ''): string[] {
-  return Object.keys(options)
-    .filter((key) => !known.includes(key))
-    .map((key) => {
-      const [nearest] = known.toSorted((a, b) => editDistance(key, a) - editDistance(key, b))
-      return `unknown option ${show(prefix + key)}; did you mean '${prefix}${nearest}'?`
-    })
+export const flag = reader('true or false', (value) => {
+  if (/^(true|1|yes|on)$/i.test(String(value))) return true
+  return /^(false|0|no|off)$/i.test(String(value)) ? false : undefined
+})
+
+export const text = reader('text', (value) => (typeof value === 'string' ? value : undefined))
+
+export const bytes = reader("a number of bytes, or a size such as '450MB'", (value) => {
+  const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?$/i.exec(String(value)) ?? []
+  const size = Number(amount) * 1024 ** ['', 'k', 'm', 'g'].indexOf(unit.toLowerCase())
+  return size >= 1 ? Math.floor(size) : undefined
+})
+
+export function port(name: string, value: unknown): number | undefined {
+  return integer(name, value, 0, 65_535)
 }
 
-function editDistance(from: string, to: string): number {
-  let row = Array.from({ length: to.length + 1 }, (_, index) => index)
-  for (const letter of from.toLowerCase()) {
-    const above = row
-    let left = Infinity
-    row = above.map((cost, index) => {
-      const substitution = (above[index - 1] ?? Infinity) + (letter === to[index - 1]?.toLowerCase() ? 0 : 1)
-      left = Math.min(left + 1, cost + 1, substitution)
-      return left
-    })
-  }
-  return row.at(-1) ?? 0
+export function positiveDuration(name: string, value: unknown): number | undefined {
+  const time = duration(name, value)
+  if (time === 0) throw invalid(name, 'longer than 0', value)
+  return time
+}
+
+/** One item, or a list of them. */
+export function listOf<T>(name: string, value: unknown, read: (name: string, item: unknown) => T | undefined): T[] {
+  return [value].flat().flatMap((item) => read(`each of ${name}`, item) ?? [])
 }

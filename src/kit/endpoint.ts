@@ -1,14 +1,14 @@
-// Runs in the master: a small HTTP server on a port of its own.
+// A small HTTP server on a port of its own.
 import { once } from 'node:events'
 import { createServer, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import type { Cluster } from '../../contract'
-import { stackOf } from '../../log'
+import type { Log } from '../contract'
+import { stackOf } from './log'
 import { respondWith } from './respond'
 
-/** Serves `routes` until the cluster has stopped, without ever keeping the master alive. */
+/** Serves `routes` until `host` has stopped, without ever keeping the process alive. */
 export async function serveEndpoint(
-  cluster: Cluster,
+  host: { log: Log; onStop(hook: () => unknown): void },
   owner: string,
   address: { port: number; host: string | undefined },
   routes: Record<`/${string}`, (response: ServerResponse) => unknown>,
@@ -19,7 +19,7 @@ export async function serveEndpoint(
     try {
       await (route ? route(response) : respondWith(response, 404))
     } catch (error) {
-      cluster.log.error(`${owner} could not answer`, stackOf(error))
+      host.log.error(`${owner} could not answer`, stackOf(error))
       respondWith(response, 500)
     }
   })
@@ -27,7 +27,7 @@ export async function serveEndpoint(
   await once(server.listen(address), 'listening').catch((error: Error) => {
     throw new Error(`thronged: ${owner} cannot listen (${error.message}); give it a free port`, { cause: error })
   })
-  server.unref().on('error', (error) => cluster.log.warn(`${owner} could not accept a connection: ${error.message}`))
-  cluster.onStop(() => server.close().closeAllConnections())
-  cluster.log.info(`${owner} listens on port ${(server.address() as AddressInfo).port}`)
+  server.unref().on('error', (error) => host.log.warn(`${owner} could not accept a connection: ${error.message}`))
+  host.onStop(() => server.close().closeAllConnections())
+  host.log.info(`${owner} listens on port ${(server.address() as AddressInfo).port}`)
 }

@@ -1,11 +1,7 @@
 // Moves connections between processes. They travel as bare handles: a `Socket` would start to read on arrival, and
 // take bytes that belong to the next process.
 import type { SendHandle } from 'node:child_process'
-import { once } from 'node:events'
-import { mkdtempSync, rmSync } from 'node:fs'
-import { connect, createServer, Socket, type SocketConstructorOpts } from 'node:net'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
 
 export type Handle = SendHandle & { close(): void }
 
@@ -32,23 +28,24 @@ export async function giveAway(socket: Socket, send: (handle: Handle) => Promise
   socket.destroy()
 }
 
-/** Two paused sockets, joined to each other. Their address exists for an instant, in a folder of this user's alone. */
-export async function socketPair(): Promise<[Socket, Socket]> {
-  const folder = mkdtempSync(join(tmpdir(), 'thronged-'))
-  const path = process.platform === 'win32' ? join('\\\\?\\pipe', folder) : join(folder, 'pair')
-  const server = createServer({ pauseOnConnect: true })
-  let near: Socket | undefined
-  try {
-    // Both calls act at once, so the folder is gone before anything can interrupt.
-    server.listen(path)
-    near = connect(path).pause()
-    rmSync(folder, { recursive: true })
-    const [[far]] = await Promise.all([once(server, 'connection'), once(near, 'connect')])
-    return [near, far]
-  } catch (error) {
-    near?.destroy()
-    throw error
-  } finally {
-    server.close()
-  }
+/** A socket for a connection from another process, counted as the server's own so that `close()` waits for it. */
+export function adoptedSocket(server: Server, handle: SendHandle, pauseOnCreate: boolean): Socket {
+  const counted = server as Server & { _connections: number; allowHalfOpen: boolean }
+  counted._connections++
+  return Object.assign(socketFrom(handle, { allowHalfOpen: counted.allowHalfOpen, pauseOnCreate }), {
+    server,
+    _server: server,
+  })
+}
+
+/** Has a server hand over its connections unread from now on. Returns whether the app had asked for that itself. */
+export function acceptPaused(server: Server): boolean {
+  const asked = Boolean(Reflect.get(server, 'pauseOnConnect'))
+  Object.assign(server, { pauseOnConnect: true })
+  return asked
+}
+
+/** Whether this runtime lets a connection travel as a bare handle. */
+export function connectionsCanMove(): boolean {
+  return !('bun' in process.versions || 'deno' in process.versions)
 }
