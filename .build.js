@@ -1,10 +1,11 @@
-// Compiles with tsc, then joins the core into three files: the entry, the master and the worker.
+// Compiles with tsc, then joins the core into five files: the entry, and the launcher and traffic of each side.
 // Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
 const { execFileSync } = require('node:child_process')
 const { rmSync } = require('node:fs')
 const { dirname, join } = require('node:path')
 const { buildSync } = require('esbuild')
 
+const halves = ['launcher/master', 'launcher/worker', 'traffic/master', 'traffic/worker']
 const dist = join(__dirname, 'dist')
 const tsc = join(dirname(require.resolve('typescript/package.json')), 'bin/tsc')
 
@@ -13,8 +14,8 @@ execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
 buildSync({
   // From the source, whose ES modules join without a wrapper each and without what a side does not use.
   absWorkingDir: join(__dirname, 'src'),
-  entryPoints: ['index.ts', 'master/index.ts', 'worker/index.ts'],
-  external: ['./master/index.js', './worker/index.js'],
+  entryPoints: ['index.ts', ...halves.map((half) => `${half}/index.ts`)],
+  external: halves.map((half) => `./${half}/index.js`),
   outdir: dist,
   bundle: true,
   packages: 'external',

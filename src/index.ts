@@ -1,6 +1,6 @@
 import cluster from 'node:cluster'
 import type * as contract from './contract'
-import { readOptions } from './options'
+import { readOptions } from './launcher/options'
 
 let launched = false
 
@@ -15,9 +15,15 @@ async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   const config = readOptions(first, second)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
-  // Required here, so that each process loads its own side alone.
-  if (cluster.isWorker) return (require('./worker/index.js') as typeof import('./worker')).runWorker(config)
-  return (require('./master/index.js') as typeof import('./master')).runMaster(config)
+  // Required here, so that each process loads its own side alone: the other would cost it time and memory.
+  if (cluster.isWorker) {
+    const { runWorker } = require('./launcher/worker/index.js') as typeof import('./launcher/worker')
+    const { attachToWorker } = require('./traffic/worker/index.js') as typeof import('./traffic/worker')
+    return runWorker(config, attachToWorker)
+  }
+  const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
+  const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')
+  return runMaster(config, attachToMaster)
 }
 
 declare namespace throng {

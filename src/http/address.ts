@@ -3,6 +3,7 @@ import nodeCluster from 'node:cluster'
 import { lstatSync, rmSync } from 'node:fs'
 import { connect } from 'node:net'
 import { given, integer, invalid, port } from '../kit/readers'
+import { wrapsHandle } from '../node/connection-handles'
 
 export type Address = { port: number } | { path: string } | { fd: number } | { handle: object }
 
@@ -22,7 +23,7 @@ function parse(name: string, typed: unknown): Address {
   // Anything less like a path is more likely a mistyped port, which must not become a file.
   if (typeof value === 'string' && /^\0|[/\\]|\.sock/.test(value) && !value.includes('://')) return { path: value }
   if (typeof value === 'object' && value !== null) {
-    if ('_handle' in value || 'listen' in value) return { handle: value }
+    if (wrapsHandle(value) || 'listen' in value) return { handle: value }
     const fd = 'fd' in value ? integer(`${name} fd`, value.fd, 0) : undefined
     if (fd !== undefined) return { fd }
   }

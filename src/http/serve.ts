@@ -3,11 +3,12 @@ import { once } from 'node:events'
 import { createServer, type Server as HttpServer, type RequestListener } from 'node:http'
 import { Server, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Connections, lingerFor } from '../connections'
 import type { Cluster, Duration } from '../contract'
 import { LONGEST_TIMER } from '../kit/clock'
 import { optionsOf } from '../kit/known-options'
 import { duration, integer, invalid, text } from '../kit/readers'
+import { stopTimes } from '../launcher/times'
+import { Connections } from '../traffic/connections'
 import { type Address, isStale, readAddress, removeIfStale } from './address'
 
 export interface ServeOptions {
@@ -93,7 +94,7 @@ function serveInMaster(cluster: Cluster, server: Server): number {
   cluster.once('stopping', () => {
     connections.endAll([server])
     server.close()
-    drained = connections.drain(lingerFor(cluster.grace))
+    drained = connections.drain(stopTimes(cluster.grace).linger)
   })
   cluster.onStop(() => drained)
   return cluster.share(server)

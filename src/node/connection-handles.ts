@@ -49,3 +49,8 @@ export function acceptPaused(server: Server): boolean {
 export function connectionsCanMove(): boolean {
   return !('bun' in process.versions || 'deno' in process.versions)
 }
+
+/** Whether a value is a socket or a server, which `listen()` takes for the handle inside it. */
+export function wrapsHandle(value: object): boolean {
+  return '_handle' in value
+}

@@ -324,7 +324,7 @@ test('a serving worker does nothing per request, and loads nothing of the master
       const { hasSubscribers } = require('node:diagnostics_channel')
       const server = require('node:http').createServer((_request, response) => {
         const watched = ['http.server.request.start', 'http.server.response.finish'].some(hasSubscribers)
-        const loaded = Object.keys(require.cache).filter((file) => /dist\/(master|plugins|http|cli)\//.test(file))
+        const loaded = Object.keys(require.cache).filter((file) => /dist\/(\w+\/master|plugins|http|cli)\//.test(file))
         response.end(JSON.stringify([watched, server.listenerCount('request'), loaded]))
       })
       web(undefined, server)

@@ -393,7 +393,8 @@ test('a handler that exits at once cuts no kept-alive client off', async (t) => 
 })
 
 test('the linger leaves most of a short grace to the app', () => {
-  const { lingerFor } = require('../../dist/connections')
+  const { stopTimes } = require('../../dist/launcher/times')
+  const lingerFor = (grace) => stopTimes(grace).linger
   assert.deepEqual([0, 100, 1000, 5000, Infinity].map(lingerFor), [0, 20, 200, 500, 500])
 })
 

@@ -1,9 +1,9 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { oneLine } = require('../../dist/kit/log')
-const { excess } = require('../../dist/master/balance')
-const { defaultCount } = require('../../dist/master/count')
-const { reforkDelay } = require('../../dist/master/respawn')
+const { excess } = require('../../dist/traffic/master/balance')
+const { defaultCount } = require('../../dist/launcher/master/count')
+const { reforkDelay } = require('../../dist/launcher/master/respawn')
 const { duration, integer } = require('../../dist/kit/readers')
 const { fc, holds } = require('../support/property')
 

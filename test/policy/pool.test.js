@@ -1,7 +1,7 @@
 // Drives the reconciler through any order of events, with made-up processes and a made-up clock.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { Pool } = require('../../dist/master/pool')
+const { Pool } = require('../../dist/launcher/master/pool')
 const { fc, holds } = require('../support/property')
 
 function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Infinity }, lifetime = Infinity) {

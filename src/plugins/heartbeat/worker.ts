@@ -4,10 +4,12 @@ import type { Self } from '../../contract'
 import { every, LONGEST_TIMER } from '../../kit/clock'
 import { stackOf, textOf } from '../../kit/log'
 import { loadModule } from '../../kit/modules'
+import { startThread } from '../../kit/thread'
 import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
 
 export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {
   const channel = self.channel<'ready', Beat>('heartbeat')
+  // Loaded here, since that throws where Node was built without it.
   const inspector = process.features.inspector
     ? (require('node:inspector') as typeof import('node:inspector'))
     : undefined
@@ -30,16 +32,13 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Settings
   })
   send()
   const fd = Number(process.env[PIPE_VARIABLE])
-  if (stack && inspector && fd) startThread(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
+  if (stack && inspector && fd) startWatcher(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
 }
 
-function startThread(self: Self, workerData: ThreadData): void {
-  const { Worker } = require('node:worker_threads') as typeof import('node:worker_threads')
-  // Read now, since a later plugin may give up the right to. The app's preloads are kept out of the thread.
+function startWatcher(self: Self, data: ThreadData): void {
+  // Read now, since a later plugin may give up the right to.
   const source = readFileSync(require.resolve('./thread'), 'utf8')
-  new Worker(source, { eval: true, workerData, execArgv: [], env: {} })
-    .on('error', (error) => self.log.warn(`heartbeat cannot tell where this worker hangs: ${textOf(error)}`))
-    .unref()
+  startThread(source, data, (error) => self.log.warn(`heartbeat cannot tell where this worker hangs: ${textOf(error)}`))
 }
 
 /** Wraps an active so that it never overlaps itself and never throws. */

@@ -1,6 +1,6 @@
 // The last steps of a process, the same on both sides.
-import type { Log } from './contract'
-import { stackOf } from './kit/log'
+import type { Log } from '../contract'
+import { stackOf } from '../kit/log'
 
 /** Awaits each hook, last registered first. One that fails does not keep the others from running. */
 export async function runHooks(hooks: (() => unknown)[], log: Log): Promise<void> {
@@ -18,4 +18,9 @@ export async function flushOutput(): Promise<void> {
   for (const stream of [process.stdout, process.stderr]) {
     if (stream.writableLength > 0) await new Promise((resolve) => stream.write('', resolve))
   }
+}
+
+/** Loaded on use: it costs several milliseconds, which the master can spend while its workers boot. */
+export function signalExit(): typeof import('signal-exit') {
+  return require('signal-exit')
 }

@@ -1,12 +1,14 @@
 // Runs in the master: one worker process, from its fork to its exit.
 import type { SendHandle } from 'node:child_process'
 import cluster, { type Worker } from 'node:cluster'
-import { receive, SOCKETS_VARIABLE, send, type ToMaster, type ToWorker } from '../channel'
-import type { ExitCause, WorkerInfo } from '../contract'
-import { after, afterPoll, now } from '../kit/clock'
-import type { Config } from '../options'
+import type { ExitCause, WorkerInfo } from '../../contract'
+import { after, afterPoll, now } from '../../kit/clock'
+import { nameOf } from '../../kit/log'
+import { forgetWorker } from '../../node/worker-record'
+import type { MasterTraffic } from '../attachment'
+import { type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
+import type { MasterConfig } from './options'
 import type { Member } from './pool'
-import type { Settings } from './settings'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
@@ -23,13 +25,14 @@ export interface Exit {
 }
 
 export interface Observer {
+  readonly traffic: MasterTraffic
   forked(child: Child): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
   /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void
   exited(child: Child, exit: Exit): void
-  message(child: Child, message: ToMaster, handle?: SendHandle): void
+  pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void
   holdsSlot(child: Child): boolean
 }
 
@@ -39,15 +42,12 @@ export class Child implements Member {
   state: WorkerInfo['state'] = 'starting'
   readyAt: number | undefined
   exit: Exit | undefined
-  /** Its kept-alive connections, once it has reported them. */
-  connections: number | undefined
-  shedding = false
-  private worker: Worker | undefined
+  worker: Worker | undefined
   /** Messages for a worker that has not reached throng(), and would drop them. Undefined once it has. */
   private outbox: (() => void)[] | undefined = []
   /** Node never calls back for messages that queue behind a socket which a dead worker did not take. */
   private readonly unwritten = new Set<(written: boolean) => void>()
-  private readonly seen = { servers: 0, datagrams: 0, booted: false, declared: false }
+  private readonly seen = { sockets: 0, booted: false, declared: false }
   private cause: ExitCause | undefined
   private killedFor: string | undefined
   private crash: string | undefined
@@ -56,18 +56,18 @@ export class Child implements Member {
   constructor(
     readonly slot: number,
     private expectedSockets: number,
-    private readonly config: Config & Settings,
+    private readonly config: MasterConfig,
     private readonly observer: Observer,
   ) {
     try {
-      this.watch(cluster.fork({ WORKER_ID: slot, [SOCKETS_VARIABLE]: config.sockets }))
+      this.watch(cluster.fork({ WORKER_ID: slot, ...observer.traffic.env }))
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
   }
 
   get sockets(): number {
-    return this.seen.servers + this.seen.datagrams
+    return this.seen.sockets
   }
 
   /** Whether it is ready and has asked for every socket that it is going to. */
@@ -80,7 +80,7 @@ export class Child implements Member {
   }
 
   get name(): string {
-    return this.pid ? `worker ${this.id} (slot ${this.slot}, pid ${this.pid})` : `the worker for slot ${this.slot}`
+    return this.pid ? nameOf(this) : `the worker for slot ${this.slot}`
   }
 
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
@@ -89,7 +89,7 @@ export class Child implements Member {
     return new Promise((resolve) => {
       this.unwritten.add(resolve)
       const post = async (): Promise<void> => {
-        resolve(await send(worker.process, message, handle))
+        resolve(await toWorker.send(worker.process, message, handle))
         this.unwritten.delete(resolve)
       }
       if (outbox) outbox.push(post)
@@ -121,7 +121,7 @@ export class Child implements Member {
     worker.on('error', (error) => this.pid || this.failedToFork(error))
     if (!this.pid) return
     process.nextTick(() => this.observer.forked(this))
-    receive<ToMaster>(worker.process, (message, handle) => this.receive(message, handle))
+    toMaster.receive(worker.process, (message, handle) => this.receive(message, handle))
     worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
       if (message === 'ready' || message?.cmd === 'ready') this.receive({ type: 'ready' })
       else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
@@ -129,9 +129,7 @@ export class Child implements Member {
         this.leave('leave')
       }
     })
-    worker.on('listening', ({ addressType }) => {
-      if (typeof addressType === 'string') this.progress({ datagrams: this.seen.datagrams + 1 })
-    })
+    this.observer.traffic.watch(worker, (sockets) => this.progress({ sockets }))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => this.exited(code, signal))
   }
@@ -143,13 +141,12 @@ export class Child implements Member {
       this.progress({})
     } else if (message.type === 'booted') this.progress({ booted: true })
     else if (message.type === 'ready') this.progress({ declared: true })
-    else if (message.type === 'listening') this.progress({ servers: message.count })
     else if (message.type === 'leaving') {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
     } else if (message.type === 'crash') this.crash = message.reason
-    else this.observer.message(this, message, handle)
+    else if (message.type === 'plugin') this.observer.pluginMessage(this, message.name, message.body, handle)
   }
 
   private progress(news: Partial<Child['seen']>): void {
@@ -160,7 +157,7 @@ export class Child implements Member {
       this.state = 'ready'
       this.readyAt = now()
     }
-    if ((becameReady || news.servers) && this.sockets < this.expectedSockets) {
+    if ((becameReady || news.sockets) && this.sockets < this.expectedSockets) {
       // New code may need fewer sockets. A successor on trial gets no such doubt: a time-out is never success.
       this.later(SOCKETS_WAIT, () => {
         if (this.state === 'ready' || this.observer.holdsSlot(this)) this.expectedSockets = 0
@@ -201,8 +198,7 @@ export class Child implements Member {
   }
 
   private failedToFork(error: Error): void {
-    // Node would list this worker for ever, since no exit follows.
-    delete cluster.workers?.[this.id]
+    forgetWorker(this.id)
     this.end({ code: null, signal: null, how: `could not be forked (${error.message})`, failed: true, cause: 'crash' })
   }
 

@@ -1,12 +1,12 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
-import { now } from '../kit/clock'
-import { readText } from '../kit/files'
-import { signalNumber } from '../kit/readers'
+import { now } from '../../kit/clock'
+import { readText } from '../../kit/files'
+import { signalNumber } from '../../kit/readers'
+import { signalExit } from '../exit'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
-  const { onExit } = require('signal-exit') as typeof import('signal-exit')
-  onExit((_code, signal) => {
+  signalExit().onExit((_code, signal) => {
     const deadline = now() + grace
     void supervisor.stop('orphan')
     // The event loop is over, so this wait blocks. It lets requests in flight finish even under PID 1, whose exit

@@ -1,29 +1,25 @@
-// Runs in the master: joins the worker processes to the pool, the sockets and the public events.
+// Runs in the master: joins the worker processes to the pool, the traffic and the public events.
 import type { SendHandle } from 'node:child_process'
 import { EventEmitter } from 'node:events'
-import type { ToMaster } from '../channel'
-import type { ClusterEvents } from '../contract'
-import { after, afterPoll, now } from '../kit/clock'
-import type { Config } from '../options'
-import { excess } from './balance'
+import type { ClusterEvents } from '../../contract'
+import { after, afterPoll, now } from '../../kit/clock'
+import type { MasterTraffic } from '../attachment'
 import { Child, type Exit, type Observer } from './child'
+import type { MasterConfig } from './options'
 import { Pool } from './pool'
-import type { Settings } from './settings'
-import { Sockets } from './sockets'
 
 export class Supervisor implements Observer {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
   /** Plugins' messages, by channel name. */
   readonly channels = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
-  readonly sockets = new Sockets()
   readonly pool: Pool<Child>
   private started = false
   private stopping: { clean: boolean; done(clean: boolean): void } | undefined
-  private readonly explained = new Set<string>()
 
   constructor(
-    private readonly config: Config & Settings,
+    private readonly config: MasterConfig,
+    readonly traffic: MasterTraffic,
     onEnd: (trouble?: string) => void,
   ) {
     const fork = (slot: number, sockets: number): Child => {
@@ -50,7 +46,7 @@ export class Supervisor implements Observer {
   /** Tells every worker to stop. Resolves once they are gone, to whether all of them ended well. */
   stop(cause: 'stop' | 'orphan', signal?: NodeJS.Signals): Promise<boolean> {
     this.pool.stop()
-    this.sockets.closeAll()
+    this.traffic.stop()
     return new Promise((done) => {
       this.stopping ??= { clean: true, done }
       for (const child of this.children) child.stop(cause, signal)
@@ -62,7 +58,7 @@ export class Supervisor implements Observer {
   review(): void {
     const holders = this.pool.holders()
     if (this.stopping || !holders.every((child) => child?.state === 'ready')) return
-    if ([...this.children].every((child) => child.complete || child.state === 'stopping')) this.sockets.closeUnused()
+    if ([...this.children].every((child) => child.complete || child.state === 'stopping')) this.traffic.settled()
     if (this.started) return
     this.started = true
     this.events.emit('started')
@@ -80,22 +76,21 @@ export class Supervisor implements Observer {
   progressed(child: Child, becameReady: boolean): void {
     if (becameReady) {
       this.config.log.info(`${child.name} is ready`)
+      if (child.worker) this.traffic.ready(child.worker)
       this.events.emit('ready', child.info)
       this.pool.ready(child)
-      this.balance()
     }
     this.review()
   }
 
   left(child: Child, byItself: boolean): void {
-    this.sockets.forget(child)
+    if (child.worker) this.traffic.left(child.worker)
     // If it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
     if (byItself) void afterPoll(1).then(() => this.pool.left(child))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)
       this.review()
-      this.balance()
     })
   }
 
@@ -113,32 +108,7 @@ export class Supervisor implements Observer {
     if (stopping && this.children.size === 0) stopping.done(stopping.clean)
   }
 
-  message(child: Child, message: ToMaster, handle?: SendHandle): void {
-    if (message.type === 'plugin') this.channels.emit(`:${message.name}`, message.body, child.info, handle)
-    else if (child.state === 'stopping') return
-    else if (message.type === 'bind') this.sockets.grant(child, message)
-    else if (message.type === 'release') this.sockets.release(child, message.key)
-    else if (message.type === 'connections') {
-      child.connections = message.count
-      this.balance()
-    } else if (message.type === 'inUse' && !this.explained.has(message.reason)) {
-      this.explained.add(message.reason)
-      this.config.log.warn(
-        `${message.reason}. Another program has that address, or the master does because listen() is called outside ` +
-          'the worker function: stop that program, choose another address, or move listen() into the worker function',
-      )
-    }
-  }
-
-  /** Tells each worker how many connections to shed, where that is any or its last order no longer holds. */
-  private balance(): void {
-    if (this.config.sockets !== 'direct') return
-    const serving = [...this.children].filter((child) => child.state === 'ready' && child.connections !== undefined)
-    const counts = excess(serving.map((child) => child.connections ?? 0))
-    for (const [index, child] of serving.entries()) {
-      const count = counts[index] ?? 0
-      if (count > 0 || child.shedding) void child.send({ type: 'shed', count })
-      child.shedding = count > 0
-    }
+  pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void {
+    this.channels.emit(`:${name}`, body, child.info, handle)
   }
 }

@@ -1,7 +1,8 @@
-import type { Log, Logger, MasterFunction, Plugin, WorkerFunction } from './contract'
-import { createLog, LEVELS } from './kit/log'
-import { modulePath } from './kit/modules'
-import { duration, given, invalid, oneOf, reader, record, signalList, strings } from './kit/readers'
+// Reads the call and the options that both sides need.
+import type { Log, Logger, MasterFunction, Plugin, WorkerFunction } from '../contract'
+import { createLog, LEVELS } from '../kit/log'
+import { modulePath } from '../kit/modules'
+import { duration, given, invalid, oneOf, reader, record, signalList, strings } from '../kit/readers'
 
 /** What both sides need. The master reads the options that only it needs from `options`. */
 export interface Config {
@@ -12,15 +13,11 @@ export interface Config {
   signals: NodeJS.Signals[]
   /** What a worker is told when no signal caused its stop. */
   stopSignal: NodeJS.Signals
-  keepAlive: number | undefined
   args: string[] | undefined
   execArgv: string[] | undefined
   log: Log
   plugins: Plugin[]
 }
-
-/** Longer than the 90 s for which Heroku's router keeps an idle connection. */
-const HEROKU_KEEP_ALIVE = 95_000
 
 const masterFunction = reader('a function', (value) =>
   typeof value === 'function' ? (value as MasterFunction) : undefined,
@@ -36,7 +33,6 @@ export function readOptions(first: unknown, second: unknown): Config {
   const worker = given(options.worker || options.start)
   if (typeof worker !== 'function' && typeof worker !== 'string') throw new Error('Start function required')
   const signals = signalList('signals', options.signals) ?? ['SIGTERM', 'SIGINT']
-  const keepAlive = given(options.keepAlive) ?? (given(process.env.DYNO) ? HEROKU_KEEP_ALIVE : false)
   const logLevel = oneOf('logLevel', options.logLevel, [...LEVELS, 'silent']) ?? 'warn'
   return {
     options,
@@ -45,7 +41,6 @@ export function readOptions(first: unknown, second: unknown): Config {
     grace: duration('grace', options.grace) ?? 5000,
     signals,
     stopSignal: signals.includes('SIGTERM') ? 'SIGTERM' : (signals[0] ?? 'SIGTERM'),
-    keepAlive: keepAlive === false ? undefined : duration('keepAlive', keepAlive),
     args: strings('args', options.args),
     execArgv: strings('execArgv', options.execArgv),
     log: createLog(logger('logger', options.logger), logLevel),

@@ -1,22 +1,22 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
-import type { Cluster, MasterChannel, WorkerInfo } from '../contract'
-import { duration, invalid } from '../kit/readers'
-import type { Config } from '../options'
+import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
+import { duration, invalid } from '../../kit/readers'
 import { readCount } from './count'
-import type { Settings } from './settings'
+import type { MasterConfig } from './options'
+import type { MasterStop } from './stop'
 import type { Supervisor } from './supervisor'
 
-type LifeCycle = Pick<Cluster, 'stop' | 'beforeStop' | 'onStop'>
-
-export function createCluster(config: Config & Settings, supervisor: Supervisor, lifeCycle: LifeCycle): Cluster {
-  const { pool, children, sockets, channels, events } = supervisor
+export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
+  const { pool, children, traffic, channels, events } = supervisor
   const { log, grace, signals, plugins } = config
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
     log,
     grace,
     signals,
     plugins,
-    ...lifeCycle,
+    stop: () => stop.begin('stopping'),
+    onStop: (hook) => void stop.hooks.push(hook),
+    beforeStop: (hook) => void stop.beforeHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
     scale(value) {
@@ -33,11 +33,7 @@ export function createCluster(config: Config & Settings, supervisor: Supervisor,
     neverGiveUp() {
       config.respawn.giveUpAfter = Infinity
     },
-    share(server) {
-      if (config.sockets !== 'direct')
-        throw new Error("thronged: the master can share a server only with sockets: 'direct'")
-      return sockets.share(server)
-    },
+    share: traffic.share,
     channel: <Incoming, Outgoing>(name: string): MasterChannel<Incoming, Outgoing> => ({
       send: async (worker, body, handle) =>
         supervisor.find(worker.id)?.send({ type: 'plugin', name, body }, handle) ?? false,

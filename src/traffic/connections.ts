@@ -1,40 +1,26 @@
 // The connections of a process's servers, and how to end them without cutting a request off.
 // No per-request work is done until some are shed or drained, so their state is read from Node's HTTP internals.
 import { subscribe } from 'node:diagnostics_channel'
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import type { ServerHttp2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
-import { askToClose, insistOnClose } from './closing'
-import { afterPoll, now } from './kit/clock'
-
-interface Connection extends Socket {
-  server?: Server
-  /** Present while the connection speaks HTTP/1: not after an upgrade. */
-  parser?: { incoming?: IncomingMessage | null } | null
-  /** The response being written. */
-  _httpMessage?: ServerResponse | null
-  /** The TCP socket under a TLS socket. */
-  _parent?: Connection
-}
+import { afterPoll, now } from '../kit/clock'
+import { idleTest, inHandshake, lastResponseOf, socketUnder, speaksHttp1 } from '../node/http-state'
+import { askToClose, insistOnClose } from './last-response'
 
 /** How often a drain looks for connections that have been idle long enough. */
 const SWEEP = 20
 /** The highest id that an HTTP/2 stream can have. */
 const LAST_STREAM = 2 ** 31 - 1
 
-/** How long an idle connection stays open in a drain, in case a request is on its way. */
-export function lingerFor(grace: number): number {
-  return Math.min(500, grace / 5)
-}
-
 export class Connections {
   /** Not a Set: adding and deleting each short connection measurably lowers the rate of new ones. */
-  private readonly sockets: (Connection | undefined)[] = []
+  private readonly sockets: (Socket | undefined)[] = []
   private readonly freePlaces: number[] = []
   private readonly servers = new WeakSet<object>()
   private readonly sessions = new Set<ServerHttp2Session>()
   /** Connections whose response says `Connection: close`. */
-  private readonly ending = new WeakSet<Connection>()
+  private readonly ending = new WeakSet<Socket>()
   private toEnd = 0
   private draining = false
   private subscribed = false
@@ -46,7 +32,7 @@ export class Connections {
   watch(server: Server): void {
     const { sockets, freePlaces, onChange } = this
     this.servers.add(server)
-    const add = (socket: Connection): void => {
+    const add = (socket: Socket): void => {
       const place = freePlaces.pop() ?? sockets.length
       sockets[place] = socket
       socket.on('close', () => {
@@ -63,7 +49,7 @@ export class Connections {
 
   /** The HTTP/1 connections that may carry another request. */
   keptAlive(): Socket[] {
-    return this.open().filter((socket) => socket.parser && !this.ending.has(socket))
+    return this.open().filter((socket) => speaksHttp1(socket) && !this.ending.has(socket))
   }
 
   /** Ends the next `count` connections that make a request. */
@@ -83,9 +69,8 @@ export class Connections {
     // `server.close()` and frameworks call this, and it would cut off what lingers or is still being flushed.
     for (const server of servers) if ('closeIdleConnections' in server) server.closeIdleConnections = (): void => {}
     for (const socket of this.open()) {
-      const response = socket._httpMessage
-      const pipelined = socket.parser?.incoming && socket.parser.incoming !== response?.req
-      if (response && !response.headersSent && !pipelined) this.endAfter(response, socket)
+      const response = lastResponseOf(socket)
+      if (response && !response.headersSent) this.endAfter(response, socket)
     }
   }
 
@@ -115,21 +100,21 @@ export class Connections {
         if (!quiet.has(session)) session.prependOnceListener('stream', giveNotice)
         if (quietFor(session, 0) >= linger) session.close()
       }
-      if (this.sessions.size === 0 && !open.some((socket) => socket.parser || inHandshake(socket))) onSettled()
+      if (this.sessions.size === 0 && !open.some((socket) => speaksHttp1(socket) || inHandshake(socket))) onSettled()
       await afterPoll(Math.min(SWEEP, linger))
     }
     onSettled()
   }
 
-  private forget(socket: Connection, place: number): void {
+  private forget(socket: Socket, place: number): void {
     if (this.sockets[place] !== socket) return
     this.sockets[place] = undefined
     this.freePlaces.push(place)
   }
 
-  private open(): Connection[] {
+  private open(): Socket[] {
     // A socket that was sent to another process never emits `close`, and a TLS socket stands for the one under it.
-    const wrapped = new Set(this.sockets.map((socket) => socket?._parent))
+    const wrapped = new Set(this.sockets.map((socket) => socket && socketUnder(socket)))
     for (const [place, socket] of this.sockets.entries()) {
       if (socket && (socket.pending || wrapped.has(socket))) this.forget(socket, place)
     }
@@ -138,13 +123,13 @@ export class Connections {
 
   private readonly onRequest = (message: unknown): void => {
     if (this.toEnd === 0) return
-    const { response, socket, server } = message as { response: ServerResponse; socket: Connection; server: Server }
+    const { response, socket, server } = message as { response: ServerResponse; socket: Socket; server: Server }
     if (!response.shouldKeepAlive || !this.servers.has(server)) return
     this.endAfter(response, socket)
     this.toEnd--
   }
 
-  private endAfter(response: ServerResponse, socket: Connection): void {
+  private endAfter(response: ServerResponse, socket: Socket): void {
     this.ending.add(socket)
     askToClose(response, socket, () => {
       this.overruled = true
@@ -152,27 +137,5 @@ export class Connections {
       this.onChange()
     })
     if (this.draining || this.overruled) insistOnClose(response)
-  }
-}
-
-function inHandshake(socket: Connection): boolean {
-  return !('encrypted' in socket) && socket.server !== undefined && 'setSecureContext' in socket.server
-}
-
-/** Makes a test for HTTP and TLS connections that have no request under way, not even the start of one. */
-function idleTest(): (socket: Connection) => boolean {
-  const idleParsers = new Map<Server, Set<unknown> | undefined>()
-  return (socket) => {
-    const { server, parser } = socket
-    if (!parser || !server) return inHandshake(socket) && socket.bytesRead === 0
-    if (socket._httpMessage) return false
-    if (!idleParsers.has(server)) {
-      const key = Object.getOwnPropertySymbols(server).find(
-        (symbol) => symbol.description === 'http.server.connections',
-      )
-      const list = key && (Reflect.get(server, key) as { idle(): unknown[] } | undefined)
-      idleParsers.set(server, list && new Set(list.idle()))
-    }
-    return socket.bytesRead === 0 || (idleParsers.get(server)?.has(parser) ?? true)
   }
 }

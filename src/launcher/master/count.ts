@@ -1,7 +1,6 @@
 // Runs in the master: how many workers to fork.
-
-import { cpuQuota, memoryLimit } from '../kit/cgroup'
-import { given, integer } from '../kit/readers'
+import { cpuQuota, memoryLimit } from '../../kit/cgroup'
+import { given, integer } from '../../kit/readers'
 
 const MOST_WORKERS = 1024
 

@@ -1,8 +1,8 @@
 // Runs in the master: the options that only it needs.
 import { availableParallelism } from 'node:os'
-import { readText } from '../kit/files'
-import { unknownKeys } from '../kit/known-options'
-import { duration, given, oneOf, record } from '../kit/readers'
+import { readText } from '../../kit/files'
+import { unknownKeys } from '../../kit/known-options'
+import { duration, given, oneOf, record } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
@@ -10,15 +10,15 @@ import type { Respawn } from './respawn'
 const KNOWN = `worker start master count workers lifetime grace signals readyWhen respawn sockets keepAlive
   args execArgv logger logLevel plugins`.split(/\s+/)
 
-export interface Settings {
+export interface MasterConfig extends Config {
   count: number
   lifetime: number
   respawn: Respawn
   readyWhen: 'auto' | 'listening' | 'started' | 'ready'
-  sockets: 'direct' | 'round-robin'
 }
 
-export function readSettings({ options, log }: Config): Settings {
+export function readMasterOptions(config: Config): MasterConfig {
+  const { options, log } = config
   const written = record('respawn', options.respawn) ?? {}
   const lifetime = duration('lifetime', options.lifetime)
   const respawn = {
@@ -33,12 +33,12 @@ export function readSettings({ options, log }: Config): Settings {
   }
   const countName = given(options.count) === undefined ? 'workers' : 'count'
   return {
+    ...config,
     count:
       readCount(countName, options[countName]) ??
       defaultCount({ env: process.env, cpus: availableParallelism, read: readText }),
     lifetime: lifetime ?? Infinity,
     respawn,
     readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',
-    sockets: oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct',
   }
 }

@@ -2,10 +2,10 @@
 import { subscribe } from 'node:diagnostics_channel'
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
-import { send } from '../channel'
+import { afterClose, listenHandleOf } from '../../node/listen'
 import { Connections } from '../connections'
-import { LONGEST_TIMER } from '../kit/clock'
-import { onceNotAccepting } from './listen'
+import { applyKeepAlive } from '../keep-alive'
+import { reports } from '../protocol'
 
 /** Changes in the number of connections are reported together, this long after the first. */
 const REPORT_DELAY = 100
@@ -54,9 +54,9 @@ export class Servers {
   }
 
   private add(server: Server): void {
-    const reportSockets = (): void => void send(process, { type: 'listening', count: this.listening.size })
+    const reportSockets = (): void => void reports.send(process, { type: 'listening', count: this.listening.size })
     this.listening.add(server)
-    onceNotAccepting(server, () => {
+    afterClose(listenHandleOf(server), () => {
       this.listening.delete(server)
       setImmediate(reportSockets)
     })
@@ -72,12 +72,7 @@ export class Servers {
 
   private prepareHttp(server: { keepAliveTimeout: unknown }): void {
     this.reportSoon()
-    if (this.keepAlive === undefined) return
-    const untouched = (require('node:http') as typeof import('node:http')).createServer().keepAliveTimeout
-    // Node adds a second to the time-out, and reads 0 as none.
-    if (server.keepAliveTimeout === untouched) {
-      server.keepAliveTimeout = this.keepAlive > LONGEST_TIMER - 1000 ? 0 : this.keepAlive
-    }
+    if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive)
   }
 
   private reportSoon(): void {
@@ -92,7 +87,7 @@ export class Servers {
     const count = sockets.some((socket) => this.lastSeen.has(socket)) ? sockets.length : 0
     this.lastSeen = new WeakSet(sockets)
     if (count < sockets.length) this.reportSoon()
-    if (count > 0 || this.reported !== 0) void send(process, { type: 'connections', count })
+    if (count > 0 || this.reported !== 0) void reports.send(process, { type: 'connections', count })
     this.reported = count
   }
 }
@@ -100,6 +95,6 @@ export class Servers {
 /** Has the master explain an address in use, once, however many workers meet it. */
 export function explainInUse(error: unknown): void {
   if (error instanceof Error && 'code' in error && error.code === 'EADDRINUSE') {
-    void send(process, { type: 'inUse', reason: error.message })
+    void reports.send(process, { type: 'inUse', reason: error.message })
   }
 }

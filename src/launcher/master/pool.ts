@@ -1,4 +1,5 @@
 // Runs in the master: the reconciler. It touches no process and no clock but through its host.
+import { type Deferred, deferred } from '../../kit/deferred'
 import { type Respawn, reforkDelay, stableAfter } from './respawn'
 
 export interface Member {
@@ -21,11 +22,8 @@ export interface Host<M extends Member> {
 }
 
 /** A replacement in progress. */
-interface Trial<M> extends Conditions {
+interface Trial<M> extends Conditions, Deferred<M> {
   successor?: M
-  done: Promise<M>
-  resolve(successor: M): void
-  reject(error: Error): void
   cancelTimer(): void
 }
 
@@ -105,19 +103,18 @@ export class Pool<M extends Member> {
     if (!slot) throw new Error(`there is no slot ${target.slot}`)
     if (target.id !== undefined && target.id !== slot.holder?.id) {
       if (target.id !== slot.trial?.successor?.id) throw new Error(`worker ${target.id} is gone or already stopping`)
-      return this.replace(await slot.trial.done, conditions)
+      return this.replace(await slot.trial.promise, conditions)
     }
-    if (slot.trial) return slot.trial.done
-    const trial = { ...conditions } as Trial<M>
-    trial.done = new Promise((resolve, reject) => Object.assign(trial, { resolve, reject }))
-    trial.cancelTimer = this.host.after(trial.timeout, () => {
+    if (slot.trial) return slot.trial.promise
+    const cancelTimer = this.host.after(conditions.timeout, () => {
       const name = trial.successor ? `worker ${trial.successor.id}` : 'the successor'
       this.abandon(slot, `${name} was not ready within ${trial.timeout} ms`)
       this.reconcile()
     })
+    const trial: Trial<M> = { ...conditions, ...deferred<M>(), cancelTimer }
     slot.trial = trial
     this.reconcile()
-    return trial.done
+    return trial.promise
   }
 
   ready(member: M): void {

@@ -1,0 +1,32 @@
+// All that the launcher knows of ports and connections: one interface a side, which `traffic/` implements.
+import type { Worker } from 'node:cluster'
+import type { Cluster, Self } from '../contract'
+
+export interface MasterTraffic extends Pick<Cluster, 'share'> {
+  /** Variables for each worker. */
+  readonly env: Record<string, string>
+  /** Follows a new worker. `onListening` hears on how many sockets it listens, whenever that changes. */
+  watch(worker: Worker, onListening: (sockets: number) => void): void
+  ready(worker: Worker): void
+  /** The worker no longer serves. What it listened on is kept for its replacement. */
+  left(worker: Worker): void
+  /** Every worker has asked for all the sockets that it is going to. */
+  settled(): void
+  stop(): void
+}
+
+export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections'> {
+  /** Calls `action` once every `listen()` so far has had its answer. */
+  whenAnswered(action: () => void): void
+  /** Has the master explain an error that this worker dies of, if it concerns an address. */
+  explain(error: unknown): void
+  /** Tells clients, from now on, that their connection is ending. */
+  giveNotice(): void
+  /** With `emptyQueue` this worker may be the last on its sockets, so it first takes the connections that wait there. */
+  stopAccepting(emptyQueue: boolean): Promise<void>
+  /** Resolves when no connection is left. Calls `onAnswered` whenever those that remain are the app's to end. */
+  drain(onAnswered?: () => void): Promise<void>
+  closeServers(): Promise<void>
+  /** Calls `action` once the app has closed the servers that it had when notice was given, if it had any. */
+  onceClosed(action: () => void): void
+}

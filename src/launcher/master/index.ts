@@ -1,0 +1,41 @@
+// Runs in the master: its life cycle.
+import nodeCluster from 'node:cluster'
+import type { MasterTraffic } from '../attachment'
+import type { Config } from '../options'
+import { createCluster } from './api'
+import { readMasterOptions } from './options'
+import { takeWorkersAlong } from './orphans'
+import { MasterStop } from './stop'
+import { Supervisor } from './supervisor'
+
+export async function runMaster(common: Config, attach: (config: Config) => MasterTraffic): Promise<void> {
+  const config = readMasterOptions(common)
+  const supervisor = new Supervisor(config, attach(config), (trouble) => stop.noWorkersLeft(trouble))
+  const stop = new MasterStop(config, supervisor)
+  const cluster = createCluster(config, supervisor, stop)
+  const isRunning = (): boolean => stop.phase === 'running' || stop.phase === 'held'
+
+  async function prepare(): Promise<void> {
+    const { args, execArgv } = config
+    Object.assign(nodeCluster.settings, args && { args }, execArgv && { execArgv })
+    for (const plugin of config.plugins) if (isRunning()) await plugin.master?.(cluster)
+    if (isRunning()) await config.master?.(cluster)
+  }
+
+  for (const signal of config.signals) process.on(signal, () => stop.onSignal(signal))
+  try {
+    stop.preparing = prepare()
+    await stop.preparing
+  } catch (error) {
+    process.exitCode = 1
+    await stop.begin('stopping')
+    throw error
+  }
+  if (!isRunning()) return
+  supervisor.pool.start(config.lifetime)
+  // After the forks, so that signal-exit loads while the workers boot.
+  takeWorkersAlong(supervisor, config.grace)
+  supervisor.review()
+  // A cluster without workers is over when its master has nothing left to do.
+  process.once('beforeExit', () => stop.noWorkersLeft())
+}

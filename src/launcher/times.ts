@@ -1,0 +1,27 @@
+// The times of a stop, in milliseconds, each with its reason. docs/life-cycle.md shows them on a timeline.
+
+export interface StopTimes {
+  /** An idle connection stays open this long, in case a request is on its way. It also bounds each wait for the master. */
+  linger: number
+  /** The app's handler runs this long after the stop began at the latest, since it may be what ends a stream. */
+  handlerBy: number
+  /** But the drain always gets this long before the handler: a whole linger, and time to close what lingered. */
+  leastDrain: number
+  /** A socket is closed after this pause in new connections. Slot 0 waits longest, so that it closes last. */
+  quiet: number
+}
+
+export function stopTimes(grace: number, slot = 0): StopTimes {
+  // Most of a short grace is left to the app.
+  const linger = Math.min(500, grace / 5)
+  return { linger, handlerBy: 2 * linger, leastDrain: 1.2 * linger, quiet: Math.min(slot === 0 ? 50 : 10, linger / 4) }
+}
+
+export const MASTER_TIMES = {
+  /** One Ctrl-C can arrive twice, through `npm start`. A SIGINT this much later is a person insisting. */
+  insistAfter: 1000,
+  /** The `onStop` hooks get what is left of grace, within these bounds. */
+  hooks: { least: 1000, most: 5000 },
+  /** Time to run out of work, and fire `beforeExit`, for a master whose grace is already spent. */
+  lastMoment: 100,
+}

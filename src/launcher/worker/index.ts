@@ -1,0 +1,79 @@
+// Runs in a worker: its life cycle up to the stop.
+import cluster, { type Worker } from 'node:cluster'
+import type { Self } from '../../contract'
+import { textOf } from '../../kit/log'
+import { loadMain } from '../../node/main-module'
+import { interceptSignal } from '../../node/signals'
+import type { WorkerTraffic } from '../attachment'
+import { toMaster, toWorker } from '../channel'
+import type { Config } from '../options'
+import { type StopTimes, stopTimes } from '../times'
+import { pluginChannels } from './plugin-channels'
+import { Stop } from './stop'
+
+/** A worker function that has run this long is taken to be the worker's main loop. */
+const BOOT_TIME = 1000
+
+export async function runWorker(
+  config: Config,
+  attach: (config: Config, times: StopTimes) => WorkerTraffic,
+): Promise<unknown> {
+  const { log, grace, signals, plugins, worker: main } = config
+  const worker = cluster.worker as Worker
+  const slot = Number(process.env.WORKER_ID ?? 0)
+  const times = stopTimes(grace, slot)
+  const traffic = attach(config, times)
+  const stop = new Stop(config, worker, traffic, times)
+  const self: Self = {
+    id: worker.id,
+    slot,
+    log,
+    grace,
+    signals,
+    plugins,
+    signal: stop.signal,
+    ready: () => void toMaster.send(process, { type: 'ready' }),
+    onStop: (hook) => void stop.hooks.push(hook),
+    onServer: traffic.onServer,
+    keepConnections: traffic.keepConnections,
+    channel: pluginChannels(),
+  }
+
+  for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
+  toWorker.receive(process, (message) => {
+    if (message.type !== 'stop') return
+    // A dying master waits for its workers, but can answer nothing more.
+    if (message.cause === 'orphan' && process.connected) process.disconnect?.()
+    stop.begin(message.cause, message.signal)
+  })
+  reportCrashes(traffic)
+  void toMaster.send(process, { type: 'hello' })
+
+  for (const plugin of plugins) await plugin.worker?.(self)
+  const booted = (): void => traffic.whenAnswered(() => void toMaster.send(process, { type: 'booted' }))
+  const bootTimer = setTimeout(booted, BOOT_TIME).unref()
+  try {
+    const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
+    booted()
+    return result
+  } catch (error) {
+    // A wait that `self.signal` cut short is no crash.
+    if (stop.signal.aborted && Object(error).name === 'AbortError') return undefined
+    throw error
+  } finally {
+    clearTimeout(bootTimer)
+  }
+}
+
+/** Tells the master the error that this worker dies of, for its log. */
+function reportCrashes(traffic: WorkerTraffic): void {
+  process.on('uncaughtExceptionMonitor', (error) => {
+    const report = (): void => {
+      traffic.explain(error)
+      void toMaster.send(process, { type: 'crash', reason: textOf(error).slice(0, 500) })
+    }
+    process.once('exit', report)
+    // Still running, so something has handled it.
+    setImmediate(() => process.off('exit', report))
+  })
+}

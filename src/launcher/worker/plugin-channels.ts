@@ -1,0 +1,28 @@
+// Runs in a worker: its end of the plugins' channels.
+import type { SendHandle } from 'node:child_process'
+import type { Self, WorkerChannel } from '../../contract'
+import { toMaster, toWorker } from '../channel'
+
+export function pluginChannels(): Self['channel'] {
+  type Listener = (body: unknown, handle?: SendHandle) => void
+  const channels = new Map<string, { listeners: Listener[]; unheard: Parameters<Listener>[] }>()
+  const named = (name: string): { listeners: Listener[]; unheard: Parameters<Listener>[] } => {
+    const channel = channels.get(name) ?? { listeners: [], unheard: [] }
+    channels.set(name, channel)
+    return channel
+  }
+  toWorker.receive(process, (message, handle) => {
+    if (message.type !== 'plugin') return
+    const { listeners, unheard } = named(message.name)
+    if (listeners.length === 0) unheard.push([message.body, handle])
+    for (const listener of listeners) listener(message.body, handle)
+  })
+  return <Incoming, Outgoing>(name: string): WorkerChannel<Incoming, Outgoing> => ({
+    send: (body, handle) => toMaster.send(process, { type: 'plugin', name, body }, handle),
+    on(listener) {
+      const { listeners, unheard } = named(name)
+      listeners.push(listener as Listener)
+      for (const message of unheard.splice(0)) (listener as Listener)(...message)
+    },
+  })
+}
