@@ -6,6 +6,8 @@ import type { SendHandle } from 'node:child_process'
 import type { EventEmitter } from 'node:events'
 /** @ts-ignore */
 import type { Server } from 'node:net'
+/** @ts-ignore */
+import type { Duplex } from 'node:stream'
 
 /** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. */
 export type Duration = number | string
@@ -97,6 +99,21 @@ export interface ReplaceOptions {
   settle?: Duration | undefined
 }
 
+/** A worker that is about to be forked. What a `beforeFork` hook changes here holds for this worker alone. */
+export interface Fork {
+  readonly slot: number
+  /** Variables on top of the master's own. `undefined` removes one. */
+  readonly env: Record<string, string | undefined>
+  /** Node's own flags. */
+  execArgv: string[]
+  /** The working directory, or `undefined` for the master's. */
+  cwd: string | undefined
+  /** The file that Node runs. */
+  entry: string
+  /** Gives the worker one more descriptor, and returns its number there. `listener` gets the master's end. */
+  pipe(listener: (stream: Duplex, worker: WorkerInfo) => void): number
+}
+
 /** What the master's and the worker's view have in common. */
 export interface Context {
   readonly log: Log
@@ -127,6 +144,8 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   kill(worker: { id: number }, reason: string): void
   /** Stops the cluster as a signal would. Resolves when the workers are gone and the `onStop` hooks have run. */
   stop(): Promise<void>
+  /** Calls `hook` just before each fork. If it throws, that fork fails as a crash would. */
+  beforeFork(hook: (fork: Fork) => void): void
   /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. */
   beforeStop(hook: (signal: string) => unknown): void
   /** Adds a hook that is awaited after the workers are gone, last registered first. */

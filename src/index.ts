@@ -38,6 +38,7 @@ declare namespace throng {
   export type ExitCause = contract.ExitCause
   export type StopCause = contract.StopCause
   export type Plugin = contract.Plugin
+  export type Fork = contract.Fork
   export type Logger = contract.Logger
   export type MasterChannel<Incoming, Outgoing> = contract.MasterChannel<Incoming, Outgoing>
   export type WorkerChannel<Incoming, Outgoing> = contract.WorkerChannel<Incoming, Outgoing>

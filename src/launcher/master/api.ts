@@ -16,6 +16,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     plugins,
     stop: () => stop.begin('stopping'),
     onStop: (hook) => void stop.hooks.push(hook),
+    beforeFork: (hook) => void supervisor.forkHooks.push(hook),
     beforeStop: (hook) => void stop.beforeHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),

@@ -1,12 +1,13 @@
 // Runs in the master: one worker process, from its fork to its exit.
 import type { SendHandle } from 'node:child_process'
-import cluster, { type Worker } from 'node:cluster'
+import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 import { forgetWorker } from '../../node/worker-record'
 import type { MasterTraffic } from '../attachment'
-import { type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
+import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
+import { type ForkHook, forkWorker } from './fork'
 import type { MasterConfig } from './options'
 import type { Member } from './pool'
 
@@ -26,6 +27,7 @@ export interface Exit {
 
 export interface Observer {
   readonly traffic: MasterTraffic
+  readonly forkHooks: readonly ForkHook[]
   forked(child: Child): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
@@ -60,7 +62,7 @@ export class Child implements Member {
     private readonly observer: Observer,
   ) {
     try {
-      this.watch(cluster.fork({ WORKER_ID: slot, ...observer.traffic.env }))
+      this.watch(forkWorker(slot, observer.forkHooks))
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -136,6 +138,8 @@ export class Child implements Member {
 
   private receive(message: ToMaster, handle?: SendHandle): void {
     if (message.type === 'hello') {
+      const mismatch = protocolMismatch(PROTOCOL, message.protocol)
+      if (mismatch) return this.kill(mismatch)
       for (const post of this.outbox ?? []) post()
       this.outbox = undefined
       this.progress({})

@@ -5,6 +5,7 @@ import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import type { MasterTraffic } from '../attachment'
 import { Child, type Exit, type Observer } from './child'
+import type { ForkHook } from './fork'
 import type { MasterConfig } from './options'
 import { Pool } from './pool'
 
@@ -13,6 +14,7 @@ export class Supervisor implements Observer {
   /** Plugins' messages, by channel name. */
   readonly channels = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
+  readonly forkHooks: ForkHook[] = [({ env }) => Object.assign(env, this.traffic.env)]
   readonly pool: Pool<Child>
   private started = false
   private stopping: { clean: boolean; done(clean: boolean): void } | undefined

@@ -5,7 +5,7 @@ import { textOf } from '../../kit/log'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
 import type { WorkerTraffic } from '../attachment'
-import { toMaster, toWorker } from '../channel'
+import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 import { pluginChannels } from './plugin-channels'
@@ -47,7 +47,10 @@ export async function runWorker(
     stop.begin(message.cause, message.signal)
   })
   reportCrashes(traffic)
-  void toMaster.send(process, { type: 'hello' })
+  void toMaster.send(process, { type: 'hello', protocol: PROTOCOL })
+  // Before the app can listen, so that this worker takes no connection.
+  const mismatch = protocolMismatch(Number(process.env[PROTOCOL_VARIABLE] ?? 1), PROTOCOL)
+  if (mismatch) throw new Error(`thronged: ${mismatch}`)
 
   for (const plugin of plugins) await plugin.worker?.(self)
   const booted = (): void => traffic.whenAnswered(() => void toMaster.send(process, { type: 'booted' }))

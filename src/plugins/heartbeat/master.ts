@@ -1,5 +1,4 @@
 // Runs in the master: notices silent workers.
-import nodeCluster from 'node:cluster'
 import type { Duplex } from 'node:stream'
 import type { Cluster, WorkerInfo } from '../../contract'
 import { every, now, within } from '../../kit/clock'
@@ -19,18 +18,28 @@ interface Watched extends Beat {
 export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeout, stack }: Settings): void {
   const watched = new Map<number, Watched>()
   const channel = cluster.channel<Beat, 'ready'>('heartbeat')
-  const pipeFd = stack ? addPipe() : undefined
-  const pipeOf = ({ id }: WorkerInfo): Duplex | undefined =>
-    pipeFd ? (nodeCluster.workers?.[id]?.process.stdio[pipeFd] as Duplex | undefined) : undefined
+  const pipes = new Map<number, Duplex>()
 
+  let inspected = false
+  cluster.beforeFork((fork) => {
+    inspected = /--inspect-(brk|wait)/.test(`${fork.execArgv} ${process.env.NODE_OPTIONS}`)
+    if (stack)
+      fork.env[PIPE_VARIABLE] = String(
+        fork.pipe((pipe, { id }) =>
+          pipes.set(
+            id,
+            pipe.on('error', () => {}),
+          ),
+        ),
+      )
+  })
   cluster.on('fork', (worker) => {
-    const inspected = /--inspect-(brk|wait)/.test(`${nodeCluster.settings.execArgv} ${process.env.NODE_OPTIONS}`)
     watched.set(worker.id, { worker, silence: 0, pastBoot: false, inspected, examining: false })
-    pipeOf(worker)?.on('error', () => {})
   })
   cluster.on('ready', (worker) => void channel.send(worker, 'ready'))
   // From here on, grace is the limit.
   cluster.on('leave', ({ id }) => watched.delete(id))
+  cluster.on('exit', ({ id }) => pipes.delete(id))
   channel.on((beat, { id }) => Object.assign(watched.get(id) ?? {}, beat, { silence: 0 }))
 
   const limitOf = ({ pastBoot }: Watched): number => (pastBoot ? timeout : bootTimeout)
@@ -51,7 +60,7 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     const isSilent = (): boolean => one.silence >= limitOf(one) && watched.has(one.worker.id)
     if (!isSilent()) return
     one.examining = true
-    const answer = await ask(pipeOf(one.worker))
+    const answer = await ask(pipes.get(one.worker.id))
     one.examining = false
     if (!isSilent()) return
     const name = nameOf(one.worker)
@@ -64,16 +73,6 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     watched.delete(one.worker.id)
     cluster.kill(one.worker, stack && !answer ? `${reason}, and its stack could not be read` : reason)
   }
-}
-
-/** Gives every worker one more descriptor, and returns its number. */
-function addPipe(): number {
-  const { settings } = nodeCluster
-  const output = settings.silent ? 'pipe' : 'inherit'
-  settings.stdio = [...(settings.stdio ?? [output, output, output, 'ipc']), 'pipe']
-  const fd = settings.stdio.length - 1
-  process.env[PIPE_VARIABLE] = String(fd)
-  return fd
 }
 
 async function ask(pipe: Duplex | undefined): Promise<Whereabouts | undefined> {

@@ -1,5 +1,4 @@
 // Runs in the master: replaces every worker with one that runs the code now on disk.
-import nodeCluster from 'node:cluster'
 import { realpathSync } from 'node:fs'
 import { join, relative } from 'node:path'
 import type { Cluster, WorkerInfo } from '../../contract'
@@ -23,7 +22,7 @@ export class Reloader {
     private readonly cluster: Cluster,
     private readonly settings: ReloadSettings,
   ) {
-    followSymlinkedRelease()
+    followSymlinkedRelease(cluster)
     cluster.on('fork', ({ id, slot }) => {
       this.newestId = id
       this.signalled.delete(slot)
@@ -92,7 +91,7 @@ export class Reloader {
 }
 
 /** After `cd current`, Node knows only the release that the link pointed to. The shell's PWD still names the link. */
-function followSymlinkedRelease(): void {
+function followSymlinkedRelease(cluster: Cluster): void {
   const { PWD } = process.env
   const [, entry] = process.argv
   const cwd = process.cwd()
@@ -101,6 +100,8 @@ function followSymlinkedRelease(): void {
   } catch {
     return
   }
-  nodeCluster.settings.cwd ??= PWD
-  if (!relative(cwd, entry).startsWith('..')) nodeCluster.settings.exec ??= join(PWD, relative(cwd, entry))
+  cluster.beforeFork((fork) => {
+    fork.cwd ??= PWD
+    if (fork.entry === entry && !relative(cwd, entry).startsWith('..')) fork.entry = join(PWD, relative(cwd, entry))
+  })
 }
