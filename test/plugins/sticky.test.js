@@ -138,6 +138,33 @@ test('a connection waits while nobody listens, and moves as soon as its ready wo
   assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":0/s)
 })
 
+test('the 10 s that a connection waits do not start anew when workers come and go', async (t) => {
+  const app = launch(t, ({ throng, web, gate, say }) =>
+    throng({
+      count: 2,
+      readyWhen: 'ready',
+      plugins: [require('thronged/sticky').sticky()],
+      master(cluster) {
+        const churn = () => cluster.replace({ slot: 0 }, { settle: 1000 }).then(churn, () => {})
+        cluster.on('ready', ({ id }) => say('ready', id)).once('exit', churn)
+      },
+      // Only the first worker of slot 1 ever listens.
+      worker(id, _disconnect, self) {
+        if (id === 2) web().on('listening', self.ready)
+        else if (self.slot === 0) return id === 1 ? gate('never') : self.ready()
+      },
+    }),
+  )
+  const [{ pid }] = await app.listening()
+  await app.line('ready 2')
+  const [first, second] = [0, 1].map((slot) => ADDRESSES.find((client) => slotOf(client, 2) === slot))
+  const socket = await connect({ port: app.port, host: '127.0.0.1', localAddress: first })
+  await app.get('/', { localAddress: second })
+  process.kill(pid, 'SIGKILL')
+  await until(() => socket.destroyed)
+  assert.ok(app.matching(/^ready/).length > 3)
+})
+
 test('a plain TCP server is sticky too', async (t) => {
   const app = await start(t, { kind: 'net' })
   for (const localAddress of ADDRESSES) {

@@ -32,18 +32,22 @@ export function relay(cluster: Cluster): void {
   let stopping = false
 
   function dispatch(parcel: Parcel, mayWait = true): void {
-    waiting.get(parcel)?.()
-    waiting.delete(parcel)
-    const workers = cluster.workers()
     const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === parcel.slot)
-    const [target] = workers
+    const [target] = cluster
+      .workers()
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    const worthWaiting = !target || (!cluster.owner(parcel.slot) && parcel.slot < cluster.count)
-    if (worthWaiting && mayWait && !stopping && waiting.size < MOST_WAITING) {
-      const cancel = after(LONGEST_WAIT, () => dispatch(parcel, false))
-      return void waiting.set(parcel, cancel)
+    if (mayWait && (!target || awaitsOwner(parcel)) && !stopping) {
+      // One that waits already keeps its place, and its time limit.
+      if (waiting.has(parcel)) return
+      if (waiting.size < MOST_WAITING)
+        return void waiting.set(
+          parcel,
+          after(LONGEST_WAIT, () => dispatch(parcel, false)),
+        )
     }
+    waiting.get(parcel)?.()
+    waiting.delete(parcel)
     if (!target || sent.size >= MOST_SENT) return parcel.close()
     const ref = ++lastRef
     sent.set(ref, { parcel, to: target.id })
@@ -57,11 +61,12 @@ export function relay(cluster: Cluster): void {
     dispatchWaiting()
   }
 
-  /** Those whose slot still has no ready worker keep their place, and their time limit. */
+  function awaitsOwner({ slot }: Parcel): boolean {
+    return slot < cluster.count && !cluster.owner(slot)
+  }
+
   function dispatchWaiting(): void {
-    for (const parcel of [...waiting.keys()]) {
-      if (stopping || parcel.slot >= cluster.count || cluster.owner(parcel.slot)) dispatch(parcel)
-    }
+    for (const parcel of [...waiting.keys()]) dispatch(parcel)
   }
 
   async function link({ slot, server, ref }: Extract<ToRelay, { kind: 'link' }>, asker: WorkerInfo): Promise<void> {
