@@ -1,12 +1,13 @@
 #!/usr/bin/env node
 // The command. Master and workers both run this file, and only the workers load the app.
 import nodeCluster from 'node:cluster'
-import { dirname } from 'node:path'
+import { dirname, join } from 'node:path'
 import type { Plugin, WorkerFunction } from '../contract'
 import { readAddress } from '../http/address'
 import { serve } from '../http/serve'
 import { webroot } from '../http/webroot'
 import throng from '../index'
+import { readText } from '../kit/files'
 import { oneLine } from '../kit/log'
 import { guard } from '../plugins/guard'
 import { health } from '../plugins/health'
@@ -22,7 +23,7 @@ import { type Command, readCommand, USAGE } from './flags'
 async function main(): Promise<void> {
   const command = readCommand(process.argv.slice(2))
   if (command === 'help') return console.log(USAGE)
-  if (command === 'version') return console.log(require('../../package.json').version)
+  if (command === 'version') return console.log(JSON.parse(readText(join(__dirname, '../../package.json'))).version)
   const { port, count, grace, lifetime, logLevel } = command
   // For an app that listens by itself.
   if (port !== undefined) process.env.PORT = String(port)

@@ -48,3 +48,9 @@ export function idleTest(): (socket: Internal) => boolean {
     return socket.bytesRead === 0 || (idleParsers.get(server)?.has(parser) ?? true)
   }
 }
+
+/** Node ends a connection after its last response with `destroySoon()`. This hands that step to `when` instead. */
+export function delayClose(socket: Socket, when: (close: () => void) => unknown): void {
+  const close = socket.destroySoon.bind(socket)
+  socket.destroySoon = () => void when(close)
+}

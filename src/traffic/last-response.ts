@@ -1,6 +1,7 @@
 // Makes a response the last of its HTTP/1 connection.
 import type { ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import { delayClose } from '../node/http-state'
 
 /**
  * Says `Connection: close`, and calls `onOverruled` if the app changed or removed that, so that the connection stays.
@@ -10,11 +11,8 @@ export function askToClose(response: ServerResponse, socket: Socket, onOverruled
   response.setHeader('Connection', 'close').prependOnceListener('finish', () => {
     const { req: request } = response
     if (!/\bclose\b/i.test(String(response.getHeader('Connection')))) onOverruled()
-    else if (!request.complete) {
-      // Closing while the request's body still arrives would reset the connection, and the response with it.
-      const close = socket.destroySoon.bind(socket)
-      socket.destroySoon = () => void request.once('end', close).resume()
-    }
+    // Closing while the request's body still arrives would reset the connection, and the response with it.
+    else if (!request.complete) delayClose(socket, (close) => request.once('end', close).resume())
   })
 }
 

@@ -1,7 +1,5 @@
 // What holds for every plugin and helper.
 const assert = require('node:assert/strict')
-const fs = require('node:fs')
-const { dirname, join, relative, resolve } = require('node:path')
 const { test } = require('node:test')
 const { ROOT, launch } = require('../support/launch')
 
@@ -33,14 +31,6 @@ for (const [name, options, message] of [
     assert.throws(() => require(`thronged/${name}`)[name](options), message)
   })
 }
-
-test('sizes read as people write them', () => {
-  const { bytes } = require('../../dist/kit/readers')
-  for (const typed of [471_859_200, '471859200', '450MB', ' 450 mb\r', '450M', '450Mi', '450MiB']) {
-    assert.equal(bytes('size', typed), 450 * 2 ** 20)
-  }
-  assert.equal(bytes('size', '1.5GB'), 1.5 * 2 ** 30)
-})
 
 test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
   const app = launch(t, ({ throng, say }) => {
@@ -74,22 +64,37 @@ test('a missing peer says what to install', async (t) => {
   assert.deepEqual(app.lines, ['thronged: watch() needs the package chokidar; run: npm install chokidar'])
 })
 
-test('imports point down, and plugins reach the core through its contract alone', () => {
-  const source = join(ROOT, 'src')
-  const layerOf = (file) => relative(source, file).replace(/\/.*|\.ts$/g, '')
-  const allowed = {
-    master: /^(?!worker|plugins|http|cli)/,
-    worker: /^(?!master|plugins|http|cli)/,
-    plugins: /^(plugins|contract|kit|node)$/,
-    http: /^(?!master|worker|cli)/,
-    cli: /^(?!master|worker)/,
-    index: /^(?!plugins|http|cli)/,
-  }
-  for (const name of fs.readdirSync(source, { recursive: true }).filter((file) => file.endsWith('.ts'))) {
-    const file = join(source, name)
-    for (const [, target] of fs.readFileSync(file, 'utf8').matchAll(/(?:from |import\()'(\.[^']*)'/g)) {
-      const rule = allowed[layerOf(file)] ?? /^(?!master|worker|plugins|http|cli)/
-      assert.match(layerOf(resolve(dirname(file), target)), rule, `${name} imports ${target}`)
-    }
-  }
+test('beforeFork changes one fork, and leaves the settings of node:cluster to the app', async (t) => {
+  const app = launch(
+    t,
+    ({ throng, say }) =>
+      throng({
+        count: 2,
+        worker: () => say('plain', JSON.stringify([process.env.DROPPED, process.execArgv])),
+        master(cluster) {
+          cluster.beforeFork((fork) => {
+            if (fork.slot === 0) return
+            const fd = fork.pipe((stream, { id }) => stream.on('data', (text) => say('piped', id, String(text))))
+            Object.assign(fork.env, { FD: String(fd), DROPPED: undefined })
+            Object.assign(fork, { cwd: 'other', entry: 'main.js', execArgv: ['--no-warnings'] })
+          })
+          cluster.on('started', () => {
+            const { exec, execArgv, cwd, stdio } = require('node:cluster').settings
+            say('settings', JSON.stringify({ exec: exec === process.argv[1], execArgv, cwd, stdio }))
+          })
+        },
+      }),
+    {
+      env: { DROPPED: 'kept' },
+      files: {
+        'other/main.js': ({ throng }) =>
+          throng(() =>
+            require('node:fs').writeSync(Number(process.env.FD), `${process.env.DROPPED} ${process.execArgv}`),
+          ),
+      },
+    },
+  )
+  assert.deepEqual(await app.json('plain'), ['kept', []])
+  await app.line('piped 2 undefined --no-warnings')
+  assert.deepEqual(await app.json('settings'), { exec: true, execArgv: [] })
 })

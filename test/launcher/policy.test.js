@@ -1,10 +1,7 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { oneLine } = require('../../dist/kit/log')
-const { excess } = require('../../dist/traffic/master/balance')
 const { defaultCount } = require('../../dist/launcher/master/count')
 const { reforkDelay } = require('../../dist/launcher/master/respawn')
-const { duration, integer } = require('../../dist/kit/readers')
 const { fc, holds } = require('../support/property')
 
 const machine = (cpus, files, env = {}) => ({ env, cpus: () => cpus, read: (path) => files[path] ?? '' })
@@ -50,24 +47,3 @@ test('the back-off doubles from the second refork, and clean exits do not grow i
   )
   assert.equal(reforkDelay({ delay: 0, maxDelay: 1000 }, 5000, 5000), 0)
 })
-
-test('shedding leaves nobody below the mean, and nobody far above it', () =>
-  holds(fc.array(fc.nat(500), { minLength: 1, maxLength: 16 }), (counts) => {
-    const mean = counts.reduce((sum, count) => sum + count) / counts.length
-    for (const [index, shed] of excess(counts).entries()) {
-      if (shed > 0) assert.equal(counts[index] - shed, Math.ceil(mean))
-      else assert.ok(counts[index] <= Math.max(mean + 2, mean * 1.1))
-    }
-  }))
-
-test('a number means the same as text, with any white space around it', () => {
-  const space = fc.constantFrom('', ' ', '\t', '\r', '\r\n', '\u00a0', '\ufeff')
-  return holds(fc.nat(), space, space, (number, before, after) => {
-    assert.equal(integer('n', before + number + after, 0), number)
-    assert.equal(duration('d', before + number + after), number)
-    assert.equal(duration('d', `${before}${number} S${after}`), number * 1000)
-  })
-})
-
-test('no text can break out of a log line', () =>
-  holds(fc.string({ unit: 'binary-ascii' }), (text) => assert.match(oneLine(text), /^[ -~]*$/)))

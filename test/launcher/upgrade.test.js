@@ -1,0 +1,106 @@
+// `npm update`, and then a reload: master and workers are of different versions.
+const assert = require('node:assert/strict')
+const { execFileSync } = require('node:child_process')
+const fs = require('node:fs')
+const { join } = require('node:path')
+const { test } = require('node:test')
+const { ROOT, folder, run, unless } = require('../support/launch')
+const { load } = require('../support/load')
+
+const RELEASED = 'b34a36b'
+const skip = unless(`needs the commit ${RELEASED} in git's history`, 'git', '-C', ROOT, 'cat-file', '-e', RELEASED)
+
+const source = ({ throng, web, say }) =>
+  throng({
+    count: 2,
+    grace: '20s',
+    plugins: [
+      require('thronged/reload').reload({ settle: 0 }),
+      require('thronged/heartbeat').heartbeat({ interval: 100, timeout: '2s' }),
+    ],
+    master: (cluster) => cluster.on('exit', ({ id }) => say('exit', id)).on('started', () => say('started')),
+    worker(_id, _disconnect, self) {
+      globalThis.version = require.resolve('thronged')
+      self.onStop(() => say('hook', self.signal.reason.cause))
+      web()
+    },
+  })
+
+/** A copy of the package, which `fill` puts together. */
+function packageOf(t, fill) {
+  const dir = folder(t)
+  fs.rmSync(join(dir, 'node_modules'), { recursive: true })
+  fs.symlinkSync(join(ROOT, 'node_modules'), join(dir, 'node_modules'))
+  fill(dir)
+  return dir
+}
+
+async function start(t, version) {
+  const dir = folder(t, { 'index.js': source })
+  const link = join(dir, 'node_modules/thronged')
+  const install = (target) => {
+    fs.rmSync(link)
+    fs.symlinkSync(target, link)
+  }
+  install(version)
+  const app = run(t, [process.execPath, 'index.js'], { dir, env: { LAUNCHER: link } })
+  await app.line('started')
+  await app.listening(2)
+  return Object.assign(app, { install })
+}
+
+test(`workers of this version serve, beat and stop under a master of ${RELEASED}`, { skip }, async (t) => {
+  const released = packageOf(t, (dir) => {
+    execFileSync('tar', ['-xC', dir], {
+      input: execFileSync('git', ['-C', ROOT, 'archive', RELEASED], { maxBuffer: 1e8 }),
+    })
+    execFileSync(process.execPath, ['.build.js'], { cwd: dir })
+  })
+  const app = await start(t, released)
+  assert.ok((await app.get()).json.version.startsWith(released))
+  const clients = load(t, app.port)
+  app.install(ROOT)
+  app.signal('SIGUSR2')
+  await app.line(/^exit/, 2)
+  await clients.more()
+  assert.deepEqual(await clients.stop(), [])
+  assert.equal((await app.get()).json.version, join(ROOT, 'dist/index.js'))
+  assert.equal(app.stderr, '')
+
+  await assert.rejects(app.get('/spin'))
+  await app.line(/at spin \(/)
+  await app.listening(5)
+  const reply = app.get('/held')
+  await app.line('held by')
+  app.signal('SIGTERM')
+  await app.line('hook stop')
+  app.open('release')
+  assert.equal((await reply).status, 200)
+  assert.equal(await app.exitCode, 0)
+  assert.equal(app.matching('was killed').length, 1)
+  assert.equal(app.matching('hook stop').length, 2)
+})
+
+for (const [newer, numbers] of [
+  ['worker', /speaks protocol 99 and the master's 1/],
+  ['master', /speaks protocol 1 and the master's 99/],
+]) {
+  test(`a ${newer} of another protocol abandons the reload, with the reason`, async (t) => {
+    const future = packageOf(t, (dir) => {
+      for (const name of ['package.json', 'dist']) fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
+      for (const side of ['master', 'worker']) {
+        const file = join(dir, 'dist/launcher', side, 'index.js')
+        fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(/PROTOCOL = 1\b/, 'PROTOCOL = 99'))
+      }
+    })
+    const app = await start(t, newer === 'master' ? future : ROOT)
+    const clients = load(t, app.port)
+    app.install(newer === 'master' ? ROOT : future)
+    app.signal('SIGUSR2')
+    const line = await app.line('reload abandoned')
+    assert.match(line, numbers)
+    assert.match(line, /needs a restart.*the 2 old workers keep serving/)
+    assert.deepEqual(await clients.stop(), [])
+    assert.equal(app.matching(/^listening/).length, 2)
+  })
+}

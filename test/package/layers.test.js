@@ -1,0 +1,80 @@
+// The rules of docs/developing.md on who may use what, checked on the source.
+const assert = require('node:assert/strict')
+const fs = require('node:fs')
+const { dirname, join, relative, resolve } = require('node:path')
+const { test } = require('node:test')
+const { ROOT } = require('../support/launch')
+
+const SOURCE = join(ROOT, 'src')
+const files = fs
+  .readdirSync(SOURCE, { recursive: true })
+  .filter((file) => file.endsWith('.ts'))
+  .map((file) => {
+    const code = fs.readFileSync(join(SOURCE, file), 'utf8').replace(/\/\*.*?\*\/|^\s*\/\/[^\n]*/gms, '')
+    const imports = [...code.matchAll(/(?:from |import\(|require\()'([^']*)'/g)].map(([, target]) =>
+      target.startsWith('.') ? relative(SOURCE, resolve(SOURCE, dirname(file), target)) : target,
+    )
+    const own = imports.filter((target) =>
+      /^(launcher|traffic|node\/|kit|plugins|http|cli|index|contract)/.test(target),
+    )
+    return { name: file.replace(/\.ts$/, ''), code, imports, own }
+  })
+
+/** By the first pattern that fits a file: what it may import besides the contract and kit. */
+const LAYERS = [
+  [/^(contract|kit\/)/, () => /^$/],
+  [/^node\//, () => /^node\//],
+  [/^launcher\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$))`)],
+  [/^launcher\//, () => /^(node\/|launcher\/(?!master|worker))/],
+  [
+    /^traffic\/(master|worker)\//,
+    (side) => new RegExp(`^(node/|launcher/(attachment|options|times)$|traffic/(${side}/|(?!master|worker)))`),
+  ],
+  [/^traffic\//, () => /^(node\/|traffic\/(?!master|worker))/],
+  [/^index$/, () => /^(launcher|traffic)\//],
+  // Its own folder, or another plugin's entry.
+  [/^plugins\/([^/]+)/, (plugin) => new RegExp(`^(node/|plugins/(${plugin}/|[^/]+$))`)],
+  [/^http\//, () => /^(node\/|http\/|traffic\/connections$|launcher\/times$)/],
+  [/^cli\//, () => /^(node\/|cli\/|http\/|index$|plugins\/([^/]+$|control\/))/],
+]
+
+test('imports point down, and a plugin reaches the core through the contract alone', () => {
+  for (const { name, own } of files) {
+    const [pattern, allowed] = LAYERS.find(([layer]) => layer.test(name)) ?? assert.fail(`${name} is in no layer`)
+    for (const target of own.filter((path) => !/^(contract$|kit\/)/.test(path))) {
+      assert.match(target, allowed(name.match(pattern)[1]), `${name} imports ${target}`)
+    }
+  }
+})
+
+test('the launcher knows no socket and no HTTP, not even through a helper', () => {
+  const reached = new Set(files.filter(({ name }) => name.startsWith('launcher/')))
+  for (const { name, imports, own } of reached) {
+    assert.deepEqual(
+      [name, imports.filter((target) => /^(node:(net|https?|http2|tls)$|traffic)/.test(target))],
+      [name, []],
+    )
+    // The contract holds types alone.
+    for (const file of files) if (own.includes(file.name) && file.name !== 'contract') reached.add(file)
+  }
+})
+
+test("Node's private names appear in src/node alone", () => {
+  for (const { name, code } of files.filter((file) => !file.name.startsWith('node/'))) {
+    assert.doesNotMatch(code, /[.'"]_[a-z]|internalMessage|NODE_CLUSTER'|\.parser\b|onconnection|destroySoon/, name)
+  }
+})
+
+test("neither a plugin nor kit changes node:cluster's settings", () => {
+  for (const { name, code, imports } of files.filter((file) => /^(plugins|kit)\//.test(file.name))) {
+    assert.doesNotMatch(code, /[cC]luster\.settings|\bsettings\b.*= nodeCluster|setup(Primary|Master)/, name)
+    if (name.startsWith('kit/')) assert.ok(!imports.includes('node:cluster'), name)
+  }
+})
+
+test('at most ten modules are loaded inline', () => {
+  const inline = files.flatMap(({ name, code }) =>
+    [...code.matchAll(/\b(require|getBuiltinModule)\(['`]/g)].map(() => name),
+  )
+  assert.ok(inline.length <= 10, inline.join(', '))
+})
