@@ -1,11 +1,12 @@
-// Compiles with tsc, then joins the core into five files: the entry, and the launcher and traffic of each side.
+// Compiles with tsc, then joins the core into three files: the entry with the worker's side, and the master's
+// launcher and traffic.
 // Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
 const { execFileSync } = require('node:child_process')
 const { rmSync } = require('node:fs')
 const { dirname, join } = require('node:path')
 const { buildSync } = require('esbuild')
 
-const halves = ['launcher/master', 'launcher/worker', 'traffic/master', 'traffic/worker']
+const halves = ['launcher/master', 'traffic/master']
 const dist = join(__dirname, 'dist')
 const tsc = join(dirname(require.resolve('typescript/package.json')), 'bin/tsc')
 

@@ -1,6 +1,8 @@
 import cluster from 'node:cluster'
 import type * as contract from './contract'
 import { readOptions } from './launcher/options'
+import { runWorker } from './launcher/worker'
+import { attachToWorker } from './traffic/worker'
 
 let launched = false
 
@@ -15,12 +17,8 @@ async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   const config = readOptions(first, second)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
-  // Required here, so that each process loads its own side alone: the other would cost it time and memory.
-  if (cluster.isWorker) {
-    const { runWorker } = require('./launcher/worker/index.js') as typeof import('./launcher/worker')
-    const { attachToWorker } = require('./traffic/worker/index.js') as typeof import('./traffic/worker')
-    return runWorker(config, attachToWorker)
-  }
+  if (cluster.isWorker) return runWorker(config, attachToWorker)
+  // Required here, since the master's side would cost every worker time and memory.
   const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
   const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')
   return runMaster(config, attachToMaster)

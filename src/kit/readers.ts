@@ -1,6 +1,6 @@
 // Readers for what people type into options and the environment. Each returns undefined for a value that was left out.
-import { constants } from 'node:os'
 import { inspect } from 'node:util'
+import { builtin } from './builtin'
 
 /** A value as an error message shows it. */
 export function show(value: unknown): string {
@@ -9,7 +9,7 @@ export function show(value: unknown): string {
 
 /** Undefined for a name that is no signal here. */
 export function signalNumber(name: string): number {
-  return constants.signals[name as NodeJS.Signals]
+  return builtin('os').constants.signals[name as NodeJS.Signals]
 }
 
 export function invalid(name: string, expected: string, value: unknown): TypeError {

@@ -1,5 +1,6 @@
 // Loads a user's module as the main one, without starting Node's ES loader for one that does not need it.
-import Module from 'node:module'
+
+import { builtin } from '../kit/builtin'
 import { defaultExport, importFile } from '../kit/modules'
 
 /** The file that Node was started with, taken before `loadMain` puts another in its place. */
@@ -11,7 +12,7 @@ export const launcher = process.argv[1]
  */
 export async function loadMain(path: string): Promise<unknown> {
   process.argv[1] = path
-  const internals = Module as unknown as { _load?(path: string, parent: null, main: true): unknown }
+  const internals = builtin('module') as unknown as { _load?(path: string, parent: null, main: true): unknown }
   const exported = internals._load?.(path, null, true)
   // Node runs an ES main module in the background, and then has no CommonJS main module.
   return defaultExport(Reflect.get(process, 'mainModule')?.filename === path ? exported : await importFile(path))

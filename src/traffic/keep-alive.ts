@@ -1,4 +1,6 @@
 // The `keepAlive` option: how long HTTP servers keep an idle connection open.
+
+import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
 import { duration, given } from '../kit/readers'
 
@@ -12,8 +14,7 @@ export function readKeepAlive(options: Record<string, unknown>): number | undefi
 
 /** Sets the time-out of a server whose app left it alone. */
 export function applyKeepAlive(server: { keepAliveTimeout: unknown }, keepAlive: number): void {
-  // Loaded here, where the app has loaded it already: it would cost a worker without HTTP several milliseconds.
-  const untouched = (require('node:http') as typeof import('node:http')).createServer().keepAliveTimeout
+  const untouched = builtin('http').createServer().keepAliveTimeout
   // Node adds a second to the time-out, and reads 0 as none.
   if (server.keepAliveTimeout === untouched) server.keepAliveTimeout = keepAlive > LONGEST_TIMER - 1000 ? 0 : keepAlive
 }

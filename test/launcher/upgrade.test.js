@@ -88,8 +88,8 @@ for (const [newer, numbers] of [
   test(`a ${newer} of another protocol abandons the reload, with the reason`, async (t) => {
     const future = packageOf(t, (dir) => {
       for (const name of ['package.json', 'dist']) fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
-      for (const side of ['master', 'worker']) {
-        const file = join(dir, 'dist/launcher', side, 'index.js')
+      for (const side of ['launcher/master/index.js', 'index.js']) {
+        const file = join(dir, 'dist', side)
         fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(/PROTOCOL = 1\b/, 'PROTOCOL = 99'))
       }
     })

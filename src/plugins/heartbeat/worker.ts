@@ -1,6 +1,7 @@
 // Runs in a worker: beats, and runs the periodic tasks.
 import { readFileSync } from 'node:fs'
 import type { Self } from '../../contract'
+import { builtin } from '../../kit/builtin'
 import { every, LONGEST_TIMER } from '../../kit/clock'
 import { stackOf, textOf } from '../../kit/log'
 import { loadModule } from '../../kit/modules'
@@ -9,10 +10,7 @@ import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './prot
 
 export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {
   const channel = self.channel<'ready', Beat>('heartbeat')
-  // Loaded here, since that throws where Node was built without it.
-  const inspector = process.features.inspector
-    ? (require('node:inspector') as typeof import('node:inspector'))
-    : undefined
+  const inspector = process.features.inspector ? builtin('inspector') : undefined
   const beats = new Int32Array(new SharedArrayBuffer(4))
   const tasks = actives.map((active) => task(self, active))
   let pastBoot = false

@@ -1,0 +1,15 @@
+// Those of Node's own modules that are loaded on use. Each costs a process up to several milliseconds and some hundred
+// kilobytes, and most processes never need it.
+
+interface Builtins {
+  http: typeof import('node:http')
+  inspector: typeof import('node:inspector')
+  module: typeof import('node:module')
+  os: typeof import('node:os')
+  worker_threads: typeof import('node:worker_threads')
+}
+
+export function builtin<Name extends keyof Builtins>(name: Name): Builtins[Name] {
+  // Before Node 22.3 there is only `require`, named here in a way that bundlers leave alone.
+  return (process.getBuiltinModule?.(name) ?? Reflect.get(module, 'require').call(module, name)) as Builtins[Name]
+}
