@@ -1,5 +1,4 @@
 // Loads a user's module as the main one, without starting Node's ES loader for one that does not need it.
-
 import { builtin } from '../kit/builtin'
 import { defaultExport, importFile } from '../kit/modules'
 

@@ -1,5 +1,4 @@
 // The `keepAlive` option: how long HTTP servers keep an idle connection open.
-
 import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
 import { duration, given } from '../kit/readers'

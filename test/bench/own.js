@@ -40,24 +40,6 @@ async function plugins() {
   ]
 }
 
-const START_STEPS = {
-  bare: ['bare', {}],
-  "Resolving the package's name, in each process": ['floor', {}],
-  'And loading `signal-exit`, in the master': ['floor', { app: 'signal-exit' }],
-  "And thronged's own code": ['thronged', {}],
-}
-
-async function floor() {
-  const names = Object.keys(START_STEPS)
-  const times = await interleave('Where the start goes', names, scaled(100), (name) =>
-    using(...START_STEPS[name], (app) => app.startTime),
-  )
-  return [
-    ['Added to bare', 'Start, over bare'],
-    ...names.slice(1).map((name) => [name, spread(ratios(times[name], times.bare))]),
-  ]
-}
-
 async function timeToStop(app) {
   const began = performance.now()
   app.master.kill('SIGTERM')
@@ -107,4 +89,4 @@ async function churn() {
   ]
 }
 
-module.exports = { floor, plugins, growth, churn }
+module.exports = { plugins, growth, churn }

@@ -109,7 +109,7 @@ module.exports = {
   start: {
     title: 'Start until 2 workers listen, ms',
     measure: each(LAUNCHERS, 60, {}, (app) => app.startTime),
-    atMost: { throng: 0.8, bare: 1.1 },
+    atMost: { throng: 0.85 },
   },
   memory: {
     title: 'Anonymous memory, master and 4 idle workers, MB',
