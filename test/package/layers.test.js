@@ -11,7 +11,7 @@ const files = fs
   .filter((file) => file.endsWith('.ts'))
   .map((file) => {
     const code = fs.readFileSync(join(SOURCE, file), 'utf8').replace(/\/\*.*?\*\/|^\s*\/\/[^\n]*/gms, '')
-    const imports = [...code.matchAll(/(?:from |import\(|require\()'([^']*)'/g)].map(([, target]) =>
+    const imports = [...code.matchAll(/(?:from |(?<!: typeof )import\(|require\()'([^']*)'/g)].map(([, target]) =>
       target.startsWith('.') ? relative(SOURCE, resolve(SOURCE, dirname(file), target)) : target,
     )
     const own = imports.filter((target) =>
@@ -49,11 +49,12 @@ test('imports point down, and a plugin reaches the core through the contract alo
 
 test('the launcher knows no socket and no HTTP, not even through a helper', () => {
   const reached = new Set(files.filter(({ name }) => name.startsWith('launcher/')))
-  for (const { name, imports, own } of reached) {
+  for (const { name, code, imports, own } of reached) {
     assert.deepEqual(
       [name, imports.filter((target) => /^(node:(net|https?|http2|tls)$|traffic)/.test(target))],
       [name, []],
     )
+    assert.doesNotMatch(code, /builtin\('(net|http|tls)/, name)
     // The contract holds types alone.
     for (const file of files) if (own.includes(file.name) && file.name !== 'contract') reached.add(file)
   }

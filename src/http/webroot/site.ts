@@ -2,7 +2,7 @@
 import { existsSync, realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
 import { isAbsolute, join, relative, resolve, sep } from 'node:path'
-import { launcher } from '../../node/main-module'
+import { firstMain } from '../../node/main-module'
 
 /** `path` is relative to the root, with forward slashes. */
 export type Found = { kind: 'page' | 'asset'; file: string; path: string }
@@ -28,7 +28,7 @@ function isHidden(path: string): boolean {
 
 /** The real paths of the file that Node was started with, and of the one loaded as main since. */
 function entryFiles(): string[] {
-  return [launcher, process.argv[1]].flatMap((file) => {
+  return [firstMain(), process.argv[1]].flatMap((file) => {
     try {
       return require.resolve(file as string)
     } catch {
