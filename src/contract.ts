@@ -18,7 +18,10 @@ export type MasterFunction = (cluster: Cluster) => unknown
 /** How serious a log line is. */
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 /** The launcher's log. `message` is kept to one line; `detail`, such as a stack, is indented below it. */
-export type Log = Record<LogLevel, (message: string, detail?: string) => void>
+export type Log = Record<LogLevel, (message: string, detail?: string) => void> & {
+  /** Warns once for the whole cluster, however many workers say the same. */
+  once(message: string): void
+}
 /** A console- or pino-shaped logger. A level that it lacks goes to its `log`. */
 export type Logger = Partial<Record<LogLevel | 'log', (line: string) => unknown>>
 
@@ -36,6 +39,11 @@ export interface Settings {
   grace?: Duration | undefined
   /** Signals that stop the cluster and are passed to workers. Default: SIGTERM and SIGINT. */
   signals?: readonly string[] | undefined
+  /**
+   * When the app's own signal handlers run in a stop. `'auto'`, the default: after up to a second of draining. `'first'`:
+   * at once, with the port served until the app closes it. `'last'`: when every request has been answered.
+   */
+  handlers?: 'auto' | 'first' | 'last' | undefined
   /** When a worker counts as ready. Default: `'auto'`. */
   readyWhen?: 'auto' | 'listening' | 'started' | 'ready' | undefined
   /** Back-off for workers that die young. Default: `{ delay: '100ms', maxDelay: '10s', giveUpAfter: '1m' }`. */
@@ -133,6 +141,11 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   workers(): WorkerInfo[]
   /** The worker that serves a slot, if one is ready. While two share it, that is the older, until it is retired. */
   owner(slot: number): WorkerInfo | undefined
+  /**
+   * Whether some ready worker is known to serve: it listens, has declared itself ready, or has gone so long without
+   * listening that it is taken to need no port.
+   */
+  isServing(): boolean
   /** Changes the number of workers. The highest slots are retired first. */
   scale(count: number | string): void
   /**

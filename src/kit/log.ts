@@ -6,6 +6,9 @@ export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
 /** The global that holds this process's log, for helpers that have no `self`. */
 export const PROCESS_LOG = Symbol.for('thronged.log')
 
+/** Past this many different warnings, `once` no longer remembers them. */
+const MOST_REMEMBERED = 1000
+
 /** Shows control characters as escapes, so that no text can forge a line or drive the terminal. */
 export function oneLine(text: string): string {
   return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`)
@@ -25,19 +28,38 @@ export function textOf(value: unknown): string {
   }
 }
 
+function ignore(): void {}
+
+/** Once the reader of a pipe has gone, each write to it is an `error` event, which would end the process. */
+export function outliveLogReader(): void {
+  for (const stream of [process.stdout, process.stderr]) stream.off('error', ignore).on('error', ignore)
+}
+
 export function createLog(logger: Logger | false | undefined, least: LogLevel | 'silent'): Log {
-  // Taken now, before a plugin can redirect the console. Unlike process.stderr, it survives a closed pipe.
+  // Taken now, before a plugin can redirect the console.
   const stderr = console.error
   const writer = (level: LogLevel) => (message: string, detail?: string) => {
     if (logger === false || least === 'silent' || LEVELS.indexOf(level) < LEVELS.indexOf(least)) return
     const line = [`thronged: ${message}`, ...(detail?.split('\n') ?? [])].map(oneLine).join('\n  ')
+    outliveLogReader()
     try {
       ;(logger?.[level] ?? logger?.log ?? stderr).call(logger, line)
     } catch {
       stderr(line)
     }
   }
-  const log = { debug: writer('debug'), info: writer('info'), warn: writer('warn'), error: writer('error') }
+  const said = new Set<string>()
+  const log: Log = {
+    debug: writer('debug'),
+    info: writer('info'),
+    warn: writer('warn'),
+    error: writer('error'),
+    once(message) {
+      if (said.has(message)) return
+      if (said.size < MOST_REMEMBERED) said.add(message)
+      log.warn(message)
+    },
+  }
   Reflect.defineProperty(globalThis, PROCESS_LOG, { value: log, configurable: true })
   return log
 }

@@ -20,8 +20,10 @@ type PluginMessage = { type: 'plugin'; name: string; body: unknown }
 export type ToMaster =
   | PluginMessage
   | { type: 'hello'; protocol?: number }
-  | { type: 'booted' | 'ready' | 'leaving' }
+  | { type: 'booted'; running?: boolean }
+  | { type: 'ready' | 'leaving' }
   | { type: 'crash'; reason: string }
+  | { type: 'warning'; text: string }
 
 export type ToWorker =
   PluginMessage | { type: 'stop'; cause: 'stop' | 'retire' | 'orphan'; signal: NodeJS.Signals } | { type: 'heard' }

@@ -219,3 +219,36 @@ test('a log line to a closed stderr does not crash the master', async (t) => {
   await app.listening(2)
   assert.equal(await app.stop(), 0)
 })
+
+test("the master outlives its log's reader, however many lines follow", async (t) => {
+  const app = launch(t, ({ throng, web }) => throng(1, () => web()), {
+    prefix: ['bash', '-c', 'exec "$@" 2> >(true)', 'bash'],
+  })
+  for (let crash = 1; crash <= 4; crash++) process.kill((await app.listening(crash)).at(-1).pid, 'SIGKILL')
+  await app.listening(5)
+  assert.equal(await app.stop(), 0)
+})
+
+test('under --permission, workers go without their threads', async (t) => {
+  const has = (flag) => process.allowedNodeEnvironmentFlags.has(flag)
+  const permission = has('--permission') ? '--permission' : '--experimental-permission'
+  const execArgv = [permission, '--allow-fs-read=*', ...(has('--allow-net') ? ['--allow-net'] : [])]
+  const app = launch(
+    t,
+    ({ throng, web, say }, execArgv) =>
+      throng({
+        count: 2,
+        execArgv,
+        plugins: [require('thronged/heartbeat').heartbeat()],
+        worker(_id, _disconnect, self) {
+          self.signal.onabort = () => say('stopping', self.signal.reason.cause)
+          web()
+        },
+      }),
+    { data: execArgv },
+  )
+  await app.line('heartbeat cannot tell where a worker hangs')
+  await holdRequestThrough(app, () => app.signal('SIGKILL'), 'orphan')
+  await app.exitCode
+  assert.equal(app.matching('heartbeat cannot tell').length, 1)
+})

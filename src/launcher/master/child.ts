@@ -10,11 +10,12 @@ import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toW
 import { type ForkHook, forkWorker } from './fork'
 import type { MasterConfig } from './options'
 import type { Member } from './pool'
+import { Evidence, type News } from './readiness'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
-/** How long a worker that is up may take to listen on the rest of its predecessor's sockets. */
-const SOCKETS_WAIT = 10_000
+/** A worker that never listened, and fails sooner than this, may have been waiting for its database all along. */
+const LONGEST_BOOT = 60_000
 
 export interface Exit {
   code: number | null
@@ -49,18 +50,22 @@ export class Child implements Member {
   private outbox: (() => void)[] | undefined = []
   /** Node never calls back for messages that queue behind a socket which a dead worker did not take. */
   private readonly unwritten = new Set<(written: boolean) => void>()
-  private readonly seen = { sockets: 0, booted: false, declared: false }
+  private readonly seen: Evidence
+  /** Whether it took over from a worker that served, so that presumed readiness is enough. */
+  vouchedFor = false
   private cause: ExitCause | undefined
   private killedFor: string | undefined
-  private crash: string | undefined
+  /** The error that it died of. */
+  crash: string | undefined
   private readonly timers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
-    private expectedSockets: number,
+    expectedSockets: number,
     private readonly config: MasterConfig,
     private readonly observer: Observer,
   ) {
+    this.seen = new Evidence(config.readyWhen, expectedSockets)
     try {
       this.watch(forkWorker(slot, observer.forkHooks))
     } catch (error) {
@@ -74,7 +79,15 @@ export class Child implements Member {
 
   /** Whether it is ready and has asked for every socket that it is going to. */
   get complete(): boolean {
-    return this.state === 'ready' && this.sockets >= this.expectedSockets
+    return this.state === 'ready' && !this.seen.lacksSockets
+  }
+
+  get serves(): boolean {
+    return this.state === 'ready' && (this.vouchedFor || this.seen.serves(this.uptime))
+  }
+
+  private get uptime(): number {
+    return now() - (this.readyAt ?? now())
   }
 
   get info(): WorkerInfo {
@@ -143,40 +156,42 @@ export class Child implements Member {
       for (const post of this.outbox ?? []) post()
       this.outbox = undefined
       this.progress({})
-    } else if (message.type === 'booted') this.progress({ booted: true })
+    } else if (message.type === 'booted') this.progress({ booted: true, running: message.running ?? false })
     else if (message.type === 'ready') this.progress({ declared: true })
     else if (message.type === 'leaving') {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
     } else if (message.type === 'crash') this.crash = message.reason
+    else if (message.type === 'warning') this.config.log.once(message.text)
     else if (message.type === 'plugin') this.observer.pluginMessage(this, message.name, message.body, handle)
   }
 
-  private progress(news: Partial<Child['seen']>): void {
+  private progress(news: News): void {
     if (this.state === 'stopping') return
-    Object.assign(this.seen, news)
-    const becameReady = this.state === 'starting' && this.meetsReadiness()
+    this.seen.add(news)
+    const becameReady = this.state === 'starting' && this.seen.isReady
     if (becameReady) {
       this.state = 'ready'
       this.readyAt = now()
     }
-    if ((becameReady || news.sockets) && this.sockets < this.expectedSockets) {
+    if ((becameReady || news.sockets || news.booted) && this.seen.lacksSockets) {
       // New code may need fewer sockets. A successor on trial gets no such doubt: a time-out is never success.
-      this.later(SOCKETS_WAIT, () => {
-        if (this.state === 'ready' || this.observer.holdsSlot(this)) this.expectedSockets = 0
+      this.later(this.seen.socketsWait, () => {
+        if (this.state === 'ready' || this.observer.holdsSlot(this)) this.seen.expectedSockets = 0
         this.progress({})
       })
     }
     this.observer.progressed(this, becameReady)
   }
 
-  private meetsReadiness(): boolean {
-    const { declared, booted } = this.seen
-    if (this.config.readyWhen === 'started') return true
-    if (this.config.readyWhen === 'ready') return declared
-    if (this.config.readyWhen === 'listening') return this.sockets > 0
-    return declared || (this.sockets >= this.expectedSockets && (booted || this.sockets > 0))
+  /**
+   * Whether a worker that has failed never got past its boot, though it was presumed ready: its function had not
+   * returned, or it met the same error as the worker that failed before it.
+   */
+  failedAtBoot(previousCrash: string | undefined): boolean {
+    const repeats = this.crash !== undefined && this.crash === previousCrash
+    return !this.seen.proven && this.uptime < LONGEST_BOOT && (this.seen.running || repeats)
   }
 
   private leave(cause: ExitCause): void {

@@ -1,6 +1,6 @@
 // Runs in a worker: its life cycle up to the stop.
 import cluster, { type Worker } from 'node:cluster'
-import type { Self } from '../../contract'
+import type { Log, Self } from '../../contract'
 import { textOf } from '../../kit/log'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
@@ -22,6 +22,7 @@ export async function runWorker(
   const worker = cluster.worker as Worker
   const slot = Number(process.env.WORKER_ID ?? 0)
   const times = stopTimes(grace, slot)
+  warnThroughMaster(log)
   const traffic = attach(config, times)
   const stop = new Stop(config, worker, traffic, times)
   const self: Self = {
@@ -53,11 +54,12 @@ export async function runWorker(
   if (mismatch) throw new Error(`thronged: ${mismatch}`)
 
   for (const plugin of plugins) await plugin.worker?.(self)
-  const booted = (): void => traffic.whenAnswered(() => void toMaster.send(process, { type: 'booted' }))
-  const bootTimer = setTimeout(booted, BOOT_TIME).unref()
+  const booted = (running: boolean): void =>
+    traffic.whenAnswered(() => void toMaster.send(process, { type: 'booted', running }))
+  const bootTimer = setTimeout(booted, BOOT_TIME, true).unref()
   try {
     const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
-    booted()
+    booted(false)
     return result
   } catch (error) {
     // A wait that `self.signal` cut short is no crash.
@@ -66,6 +68,13 @@ export async function runWorker(
   } finally {
     clearTimeout(bootTimer)
   }
+}
+
+/** The master knows what other workers have said already. One that tells no protocol would drop the warning. */
+function warnThroughMaster(log: Log): void {
+  if (!process.env[PROTOCOL_VARIABLE]) return
+  const { once } = log
+  log.once = (text) => void toMaster.send(process, { type: 'warning', text }).then((written) => written || once(text))
 }
 
 /** Tells the master the error that this worker dies of, for its log. */

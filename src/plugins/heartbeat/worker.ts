@@ -36,7 +36,7 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Settings
 function startWatcher(self: Self, data: ThreadData): void {
   // Read now, since a later plugin may give up the right to.
   const source = readFileSync(require.resolve('./thread'), 'utf8')
-  startThread(source, data, (error) => self.log.warn(`heartbeat cannot tell where this worker hangs: ${textOf(error)}`))
+  startThread(source, data, (error) => self.log.once(`heartbeat cannot tell where a worker hangs: ${textOf(error)}`))
 }
 
 /** Wraps an active so that it never overlaps itself and never throws. */
