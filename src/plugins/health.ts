@@ -40,7 +40,7 @@ export function health(options: HealthOptions): Plugin {
           return new Promise<void>((resolve) => after(delay, resolve))
         })
       }
-      const isReady = (): boolean => started && !stopping && cluster.workers().some(({ state }) => state === 'ready')
+      const isReady = (): boolean => started && !stopping && cluster.isServing()
       await serveEndpoint(cluster, 'health', address, {
         '/live': (response) => respondWith(response, 200),
         '/ready': (response) => respondWith(response, isReady() ? 200 : 503),

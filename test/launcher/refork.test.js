@@ -315,3 +315,26 @@ test('a fork that throws for lack of memory is tried again', async (t) => {
   assert.equal(await app.stop(), 0)
   assert.equal(app.matching('could not be forked (spawn ENOMEM)').length, 2)
 })
+
+for (const awaited of [true, false]) {
+  test(`workers that wait long for a database and then fail give up, ${awaited ? '' : 'not '}awaited`, async (t) => {
+    const app = launch(
+      t,
+      ({ throng, web, sleep }, awaited) => {
+        // Longer than the second that makes a worker ready, and the one after which it has stayed up.
+        const connect = () => sleep(2500).then(() => Promise.reject(new Error('no database')))
+        throng({
+          count: 2,
+          respawn: { maxDelay: 200, giveUpAfter: 2000 },
+          worker() {
+            const started = connect().then(web)
+            return awaited && started
+          },
+        })
+      },
+      { data: awaited },
+    )
+    assert.equal(await app.exitCode, 1)
+    assert.match(app.stderr, /giving up: .*no database/)
+  })
+}

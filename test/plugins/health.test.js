@@ -75,3 +75,36 @@ test('a port in use is an error before any fork', async (t) => {
   assert.match(app.stderr, /thronged: health cannot listen \(.*EADDRINUSE/)
   assert.deepEqual(app.matching('booting'), [])
 })
+
+const presumed = ({ throng, web, gate, say }, { port, awaited }) =>
+  throng({
+    count: 1,
+    plugins: [require('thronged/health').health({ host: '127.0.0.1', port }), require('thronged/reload').reload()],
+    master: (cluster) => cluster.on('ready', () => say('ready')).on('exit', () => say('exit')),
+    worker() {
+      const listening = gate('listen').then(() => web())
+      return awaited && listening
+    },
+  })
+
+for (const awaited of [true, false]) {
+  test(`/ready waits for a worker that listens late, ${awaited ? 'in' : 'after'} its function`, async (t) => {
+    const port = await freePort()
+    const app = launch(t, presumed, { data: { port, awaited } })
+    await app.line('ready')
+    assert.equal((await request({ port, path: '/ready' })).status, 503)
+    app.open('listen')
+    await app.listening()
+    await until(async () => (await request({ port, path: '/ready' })).status === 200)
+  })
+}
+
+test('a worker that never listens gets /ready later, and keeps it through a reload', async (t) => {
+  const port = await freePort()
+  const app = launch(t, presumed, { data: { port, awaited: false } })
+  await app.line('ready')
+  await until(async () => (await request({ port, path: '/ready' })).status === 200)
+  app.signal('SIGUSR2')
+  await app.line('exit')
+  assert.equal((await request({ port, path: '/ready' })).status, 200)
+})

@@ -137,15 +137,17 @@ export class Pool<M extends Member> {
     this.reconcile()
   }
 
-  /** A worker's process is gone. */
-  exited(member: M, how: string, failed: boolean): void {
+  /** A worker's process is gone. `atBoot` means that it failed before it ever served, however long that took. */
+  exited(member: M, how: string, failed: boolean, atBoot = false): void {
     const slot = this.slots[member.slot]
-    this.vacate(member, how)
+    this.vacate(member, how, atBoot)
     this.alive.delete(member)
     if (slot?.former?.member === member) {
       slot.failures = failed ? slot.failures + 1 : 0
       slot.former.failure = failed ? `worker ${member.id} ${how}` : undefined
-      const healthy = !failed || [member, ...this.alive].some((other) => this.stayedUp(other))
+      // Others are most likely in the same long boot, until they have outlived it.
+      const bootTime = atBoot ? this.uptime(member) : 0
+      const healthy = !failed || [member, ...this.alive].some((other) => this.stayedUp(other, bootTime))
       this.failingSince = healthy ? undefined : (this.failingSince ?? this.host.now())
       if (this.phase === 'running' && this.host.now() >= this.giveUpAt) {
         this.host.end(`giving up: no worker has stayed up for ${this.respawn.giveUpAfter} ms; ${slot.former.failure}`)
@@ -158,18 +160,22 @@ export class Pool<M extends Member> {
     return (this.failingSince ?? Infinity) + this.respawn.giveUpAfter
   }
 
-  private stayedUp(member: M): boolean {
-    return this.host.now() - (member.readyAt ?? Infinity) >= stableAfter(this.respawn)
+  private uptime(member: M): number {
+    return member.readyAt === undefined ? 0 : this.host.now() - member.readyAt
   }
 
-  private vacate(member: M, how: string): void {
+  private stayedUp(member: M, bootTime = 0): boolean {
+    return this.uptime(member) >= bootTime + stableAfter(this.respawn)
+  }
+
+  private vacate(member: M, how: string, atBoot = false): void {
     const slot = this.slots[member.slot]
     if (slot?.trial?.successor === member) {
       const when = member.readyAt === undefined ? 'before it was ready' : 'before it had settled'
       this.endTrial(slot)?.reject(new Error(`worker ${member.id} ${how} ${when}`))
     }
     if (slot?.holder !== member) return
-    if (this.stayedUp(member)) slot.departures = slot.failures = 0
+    if (!atBoot && this.stayedUp(member)) slot.departures = slot.failures = 0
     if (member.readyAt !== undefined) slot.sockets = member.sockets
     slot.departures++
     slot.holder = undefined

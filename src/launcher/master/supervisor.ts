@@ -17,6 +17,7 @@ export class Supervisor implements Observer {
   readonly forkHooks: ForkHook[] = [({ env }) => Object.assign(env, this.traffic.env)]
   readonly pool: Pool<Child>
   private started = false
+  private lastCrash: string | undefined
   private stopping: { clean: boolean; done(clean: boolean): void } | undefined
 
   constructor(
@@ -26,6 +27,7 @@ export class Supervisor implements Observer {
   ) {
     const fork = (slot: number, sockets: number): Child => {
       const child = new Child(slot, sockets, config, this)
+      child.vouchedFor = this.pool.holders()[slot]?.serves ?? false
       this.children.add(child)
       return child
     }
@@ -104,7 +106,8 @@ export class Supervisor implements Observer {
     // Whoever asked for a successor reports its failure.
     const level = failed && !this.pool.isSuccessor(child) ? 'warn' : 'info'
     // The refork comes first, since a log line can take milliseconds.
-    this.pool.exited(child, how, failed)
+    this.pool.exited(child, how, failed, failed && child.failedAtBoot(this.lastCrash))
+    if (failed) this.lastCrash = child.crash
     this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)
     if (stopping && failed) stopping.clean = false
     if (stopping && this.children.size === 0) stopping.done(stopping.clean)
