@@ -333,3 +333,21 @@ test('a serving worker does nothing per request, and loads nothing of the master
   await app.listening()
   assert.deepEqual((await app.get()).json, [false, 1, []])
 })
+
+test("on Heroku, Fastify's default keep-alive is raised, and an app's shorter one gets one warning", async (t) => {
+  const app = launch(
+    t,
+    ({ throng, web, say }) =>
+      throng(2, async () => {
+        const fastify = require('fastify')()
+        await fastify.listen({ port: 0, host: '127.0.0.1' })
+        const own = web().on('listening', () => Object.assign(own, { keepAliveTimeout: 65_000 }))
+        say('timeout', fastify.server.keepAliveTimeout)
+      }),
+    { env: { DYNO: 'web.1' } },
+  )
+  assert.equal(await app.json('timeout', 2), 95_000)
+  await app.line("the app's keepAliveTimeout of 65000 ms")
+  assert.equal(await app.stop(), 0)
+  assert.equal(app.matching('H13').length, 1)
+})

@@ -9,8 +9,8 @@ import { orders } from '../protocol'
 import { stopAccepting, useDirectSockets } from './listen'
 import { explainInUse, Servers } from './servers'
 
-export function attachToWorker({ options }: Config, times: StopTimes): WorkerTraffic {
-  const servers = new Servers(readKeepAlive(options))
+export function attachToWorker({ options, log }: Config, times: StopTimes): WorkerTraffic {
+  const servers = new Servers(readKeepAlive(options), log)
   const { connections } = servers
   /** The servers that listened when notice was given. */
   let ending: Server[] | undefined

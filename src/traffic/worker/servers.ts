@@ -2,6 +2,7 @@
 import { subscribe } from 'node:diagnostics_channel'
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
+import type { Log } from '../../contract'
 import { afterClose, listenHandleOf } from '../../node/listen'
 import { Connections } from '../connections'
 import { applyKeepAlive } from '../keep-alive'
@@ -24,7 +25,10 @@ export class Servers {
   private reported: number | undefined
   private lastSeen = new WeakSet<object>()
 
-  constructor(private readonly keepAlive: number | undefined) {
+  constructor(
+    private readonly keepAlive: number | undefined,
+    private readonly log: Log,
+  ) {
     subscribe('tracing:net.server.listen:asyncStart', (message) => this.ask((message as { server: Server }).server))
     subscribe('tracing:net.server.listen:asyncEnd', (message) => this.add((message as { server: Server }).server))
   }
@@ -70,9 +74,9 @@ export class Servers {
     server.once('listening', reportSockets)
   }
 
-  private prepareHttp(server: { keepAliveTimeout: unknown }): void {
+  private prepareHttp(server: Server & { keepAliveTimeout: unknown }): void {
     this.reportSoon()
-    if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive)
+    if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive, this.log)
   }
 
   private reportSoon(): void {
