@@ -13,6 +13,8 @@ let launched = false
 function throng<Result = void>(workerOrOptions: contract.WorkerFunction | contract.Options): Promise<Result>
 /** Runs `worker` in a supervised cluster of `count` workers. */
 function throng<Result = void>(count: number | string | undefined, worker: contract.WorkerFunction): Promise<Result>
+/** Runs `worker` in a supervised cluster, as throng 4 was called. */
+function throng<Result = void>(options: contract.Settings, worker: contract.WorkerFunction): Promise<Result>
 async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   const config = readOptions(first, second)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')

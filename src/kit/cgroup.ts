@@ -21,10 +21,14 @@ export function cpuQuota(read: Read): number {
 
 /** In bytes. */
 export function memoryLimit(read: Read): number {
-  return Math.min(
+  const limit = Math.min(
     least(read, '', (folder) => Number(read(`${folder}/memory.max`))),
+    // Heroku's Cedar sets this one alone.
+    least(read, '', (folder) => Number(read(`${folder}/memory.high`))),
     least(read, 'memory', (folder) => Number(read(`${folder}/memory.limit_in_bytes`))),
   )
+  // cgroup v1 writes "no limit" as the largest number that it can.
+  return limit > 2 ** 60 ? Infinity : limit
 }
 
 /** The least that `limit` finds in this process's cgroup or any above it. The controller '' names cgroup v2. */

@@ -9,14 +9,29 @@ export function optionsOf<T extends object>(owner: string, options: T | undefine
   return given as T
 }
 
-/** A sentence for each key of `options` that is not among `known`, with the nearest one that is. */
+/** What other launchers call an option, where no spelling would lead to ours. */
+const SYNONYMS: [RegExp, string][] = [
+  [/^(instances|concurrency|processes|nodes|size|cpus|(num|n|max)?_?workers?_?(count|num)?)$/i, 'count'],
+  [/^(kill_?timeout|shutdown_?timeout|grace_?period|timeout)$/i, 'grace'],
+  [/^primary$/i, 'master'],
+]
+
+/** A sentence for each key of `options` that is not among `known`, with the one that was probably meant. */
 export function unknownKeys(options: object, known: readonly string[], prefix = ''): string[] {
   return Object.keys(options)
     .filter((key) => !known.includes(key))
     .map((key) => {
-      const [nearest] = known.toSorted((a, b) => editDistance(key, a) - editDistance(key, b))
-      return `unknown option ${show(prefix + key)}; did you mean '${prefix}${nearest}'?`
+      const meant = guess(key, known)
+      return `unknown option ${show(prefix + key)}${meant ? `; did you mean '${prefix}${meant}'?` : ''}`
     })
+}
+
+function guess(key: string, known: readonly string[]): string | undefined {
+  const [nearest] = known.toSorted((a, b) => editDistance(key, a) - editDistance(key, b))
+  // A slip changes a letter or two. Any more, and the nearest name is only the least far.
+  if (nearest && editDistance(key, nearest) <= Math.min(2, key.length / 2)) return nearest
+  const synonym = SYNONYMS.find(([pattern, name]) => pattern.test(key) && known.includes(name))
+  return synonym?.[1] ?? known.find((name) => key.length > 2 && name.toLowerCase().startsWith(key.toLowerCase()))
 }
 
 function editDistance(from: string, to: string): number {

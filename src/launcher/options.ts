@@ -13,6 +13,7 @@ export interface Config {
   signals: NodeJS.Signals[]
   /** What a worker is told when no signal caused its stop. */
   stopSignal: NodeJS.Signals
+  handlers: 'auto' | 'first' | 'last'
   args: string[] | undefined
   execArgv: string[] | undefined
   log: Log
@@ -41,6 +42,7 @@ export function readOptions(first: unknown, second: unknown): Config {
     grace: duration('grace', options.grace) ?? 5000,
     signals,
     stopSignal: signals.includes('SIGTERM') ? 'SIGTERM' : (signals[0] ?? 'SIGTERM'),
+    handlers: oneOf('handlers', options.handlers, ['auto', 'first', 'last']) ?? 'auto',
     args: strings('args', options.args),
     execArgv: strings('execArgv', options.execArgv),
     log: createLog(logger('logger', options.logger), logLevel),
@@ -50,7 +52,10 @@ export function readOptions(first: unknown, second: unknown): Config {
 
 function fromCallShape(first: unknown, second: unknown): Record<string, unknown> {
   if (typeof first === 'function') return { worker: first }
-  if (typeof first === 'object' && first !== null) return record('options', first) ?? {}
+  if (typeof first === 'object' && first !== null) {
+    const options = record('options', first) ?? {}
+    return options.worker || options.start ? options : { ...options, worker: second }
+  }
   return { count: first, worker: second }
 }
 

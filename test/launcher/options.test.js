@@ -22,6 +22,7 @@ const wrong = [
   ["signals: ['SIGKILL']", /signals must be a list of signals that can be caught, .* but is \[ 'SIGKILL' \]/],
   ["worker: './missing.js'", /worker must be the path of a module, .* but is '.\/missing.js'/],
   ["readyWhen: 'soon'", /readyWhen must be one of 'auto', 'listening', 'started', 'ready', but is 'soon'/],
+  ["handlers: 'soon'", /handlers must be one of 'auto', 'first', 'last'/],
   ["sockets: 'fast'", /sockets must be one of/],
   ["respawn: { delay: 'x' }", /respawn.delay must be a duration/],
   ['respawn: 5', /respawn must be an object/],
@@ -66,6 +67,7 @@ for (const [options, env, count, grace] of typed) {
   })
 }
 
+const FIR = { WEB_MEMORY: '512', HEROKU_AVAILABLE_PARALLELISM: '1' }
 const skip = unless('needs the right to make a mount namespace', 'unshare', '-m', 'true')
 for (const [files, env, count] of [
   [{ 'cpu.max': 'max 100000' }, {}, cpus],
@@ -74,6 +76,10 @@ for (const [files, env, count] of [
   [{ 'cpu/cpu.cfs_quota_us': '25000', 'cpu/cpu.cfs_period_us': '100000' }, {}, 1],
   [{ 'cpu/cpu.cfs_quota_us': '-1', 'cpu/cpu.cfs_period_us': '100000' }, {}, cpus],
   [{ 'memory.max': String(600 * 2 ** 20) }, { WEB_MEMORY: '512' }, 1],
+  [{ 'memory.max': 'max', 'memory.high': String(512 * 2 ** 20) }, { WEB_MEMORY: '512' }, 1],
+  [{ 'memory.max': String(2 ** 32) }, { ...FIR, WEB_CONCURRENCY: '8' }, 1],
+  [{ 'memory.max': String(2 ** 32) }, { ...FIR, WEB_CONCURRENCY: '3' }, 3],
+  [{ 'cpu.max': '100000 100000' }, { WEB_CONCURRENCY: '28', WEB_CONCURRENCY_SET_BY: 'heroku/nodejs' }, 1],
   [{ 'memory/memory.limit_in_bytes': String(100 * 2 ** 20) }, { WEB_MEMORY: '512' }, 1],
 ]) {
   test(`the cgroup ${JSON.stringify(files)} gives ${count} workers`, { skip }, async (t) => {
@@ -179,4 +185,34 @@ test('plugins start in order, talk privately, and stop in reverse', async (t) =>
   assert.deepEqual(app.matching('heard'), ['heard a FOR A 0', 'heard b FOR B 0'])
   const steps = ['master a', 'master b', 'master', 'worker a', 'worker b', 'app', 'stop b', 'stop a']
   assert.deepEqual(app.matching('step').join().replaceAll('step ', ''), steps.join())
+})
+
+test('throng(options, worker) runs, as in throng 4', async (t) => {
+  const app = launch(t, ({ throng, say }) => throng({ workers: 2, lifetime: Infinity }, (id) => say('worker', id)))
+  await app.line('worker', 2)
+  assert.equal(await app.stop(), 0)
+  assert.equal(app.stderr, '')
+})
+
+for (const [WEB_CONCURRENCY, warning] of [
+  ['0', /^thronged: WEB_CONCURRENCY is 0, so no worker starts/],
+  ['1024', /^thronged: WEB_CONCURRENCY is 1024, far more workers than/],
+]) {
+  test(`WEB_CONCURRENCY=${WEB_CONCURRENCY} holds, with a warning`, async (t) => {
+    const app = launch(t, reporting(''), { env: { WEB_CONCURRENCY } })
+    assert.equal((await app.json('settings')).count, Number(WEB_CONCURRENCY))
+    await app.line(warning)
+  })
+}
+
+test("another launcher's name for an option is known, and nothing is guessed where nothing is near", async (t) => {
+  const app = launch(t, reporting('instances: 2, worker_count: 2, numWorkers: 2, kill_timeout: 1, banana: 1'))
+  await app.exitCode
+  assert.deepEqual(app.stderr.replaceAll('thronged: unknown option ', '').trim().split('\n'), [
+    "'instances'; did you mean 'count'?",
+    "'worker_count'; did you mean 'count'?",
+    "'numWorkers'; did you mean 'count'?",
+    "'kill_timeout'; did you mean 'grace'?",
+    "'banana'",
+  ])
 })

@@ -3,12 +3,15 @@ import { cpuQuota, memoryLimit } from '../../kit/cgroup'
 import { given, integer } from '../../kit/readers'
 
 const MOST_WORKERS = 1024
+/** Past both, WEB_CONCURRENCY is more likely meant as something else, such as a number of connections. */
+const PLAUSIBLE = { always: 8, perCpu: 4 }
 
 export interface Machine {
   env: Record<string, string | undefined>
   cpus(): number
   /** The text of a file, or '' where there is none. */
   read(path: string): string
+  warn?(message: string): void
 }
 
 export function readCount(name: string, value: unknown): number | undefined {
@@ -17,17 +20,34 @@ export function readCount(name: string, value: unknown): number | undefined {
 }
 
 export function defaultCount(machine: Machine): number {
-  const { WEB_CONCURRENCY, WEB_CONCURRENCY_SET_BY, HEROKU_AVAILABLE_PARALLELISM } = machine.env
-  const parallelism = (): number | undefined => readCount('HEROKU_AVAILABLE_PARALLELISM', HEROKU_AVAILABLE_PARALLELISM)
+  const { WEB_CONCURRENCY, HEROKU_AVAILABLE_PARALLELISM } = machine.env
+  const cpus = (): number =>
+    readCount('HEROKU_AVAILABLE_PARALLELISM', HEROKU_AVAILABLE_PARALLELISM) ?? usableCpus(machine)
+  if (given(WEB_CONCURRENCY) === undefined) return cpus()
   // A buildpack computes its value from memory alone, which can far exceed the dyno's CPUs.
-  const cap = given(WEB_CONCURRENCY_SET_BY) ? parallelism() : undefined
-  if (cap !== undefined && Number(WEB_CONCURRENCY) > cap) return cap
-  return readCount('WEB_CONCURRENCY', WEB_CONCURRENCY) ?? parallelism() ?? usableCpus(machine)
+  if (isFromBuildpack(machine) && Number(WEB_CONCURRENCY) > cpus()) return cpus()
+  const count = readCount('WEB_CONCURRENCY', WEB_CONCURRENCY) as number
+  if (count === 0) machine.warn?.('WEB_CONCURRENCY is 0, so no worker starts; unset it, or set it to 1 or more')
+  if (count > PLAUSIBLE.always && count > PLAUSIBLE.perCpu * machine.cpus()) {
+    machine.warn?.(`WEB_CONCURRENCY is ${count}, far more workers than the ${machine.cpus()} CPUs can run; lower it`)
+  }
+  return count
 }
 
-function usableCpus({ env, cpus, read }: Machine): number {
-  let count = Math.min(cpus(), Math.ceil(cpuQuota(read)))
-  const megabytesEach = integer('WEB_MEMORY (in MB)', env.WEB_MEMORY?.replace(/(?<=\d)\s*MB?\s*$/i, ''), 1)
-  if (megabytesEach) count = Math.min(count, Math.floor(memoryLimit(read) / 2 ** 20 / megabytesEach))
+/** Cedar's buildpack marks its value. Fir's does not, so there it is known by being what Fir would compute. */
+function isFromBuildpack(machine: Machine): boolean {
+  const { WEB_CONCURRENCY, WEB_CONCURRENCY_SET_BY, HEROKU_AVAILABLE_PARALLELISM } = machine.env
+  if (given(WEB_CONCURRENCY_SET_BY)) return true
+  return given(HEROKU_AVAILABLE_PARALLELISM) !== undefined && Number(WEB_CONCURRENCY) === fitInMemory(machine)
+}
+
+function usableCpus(machine: Machine): number {
+  const count = Math.min(machine.cpus(), Math.ceil(cpuQuota(machine.read)), fitInMemory(machine))
   return readCount('the number of CPUs (set count or WEB_CONCURRENCY)', count) || 1
+}
+
+/** How many workers of `WEB_MEMORY` the memory limit has room for. */
+function fitInMemory({ env, read }: Machine): number {
+  const megabytesEach = integer('WEB_MEMORY (in MB)', env.WEB_MEMORY?.replace(/(?<=\d)\s*MB?\s*$/i, ''), 1)
+  return megabytesEach ? Math.floor(memoryLimit(read) / 2 ** 20 / megabytesEach) : Infinity
 }

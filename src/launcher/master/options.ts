@@ -7,7 +7,7 @@ import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
 
-const KNOWN = `worker start master count workers lifetime grace signals readyWhen respawn sockets keepAlive
+const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets keepAlive
   args execArgv logger logLevel plugins`.split(/\s+/)
 
 export interface MasterConfig extends Config {
@@ -36,7 +36,7 @@ export function readMasterOptions(config: Config): MasterConfig {
     ...config,
     count:
       readCount(countName, options[countName]) ??
-      defaultCount({ env: process.env, cpus: availableParallelism, read: readText }),
+      defaultCount({ env: process.env, cpus: availableParallelism, read: readText, warn: log.warn }),
     lifetime: lifetime ?? Infinity,
     respawn,
     readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',
