@@ -22,4 +22,8 @@ buildSync({
   packages: 'external',
   platform: 'node',
   target: 'node20',
+  // The text of the file is a sixth of all that a worker allocates as it boots. See "The build" in docs/developing.md.
+  minify: true,
+  lineLimit: 120,
+  sourcemap: true,
 })
