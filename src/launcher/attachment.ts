@@ -3,8 +3,6 @@ import type { Worker } from 'node:cluster'
 import type { Cluster, Self } from '../contract'
 
 export interface MasterTraffic extends Pick<Cluster, 'share'> {
-  /** Variables for each worker. */
-  readonly env: Record<string, string>
   /** Follows a new worker. `onListening` hears on how many sockets it listens, whenever that changes. */
   watch(worker: Worker, onListening: (sockets: number) => void): void
   ready(worker: Worker): void
@@ -27,6 +25,12 @@ export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections'
   /** Resolves when no connection is left. Calls `onAnswered` whenever those that remain are the app's to end. */
   drain(onAnswered?: () => void): Promise<void>
   closeServers(): Promise<void>
-  /** Calls `action` once the app has closed the servers that it had when notice was given, if it had any. */
-  onceClosed(action: () => void): void
+  /** Has the drain close the connections that would never end by themselves. Returns how many those are. */
+  closeEndless(): number
+  /** From now on a `listen()` is part of the app's cleanup, and no longer of a boot that the stop has overtaken. */
+  allowListen(allowed: boolean): void
+  /** Calls `listener` whenever the app closes one of the servers that it had when notice was given. */
+  onClose(listener: () => void): void
+  /** How many of those servers there were, and how many the app has not closed. */
+  servers(): { had: number; open: number }
 }

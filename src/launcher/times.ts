@@ -9,12 +9,23 @@ export interface StopTimes {
   leastDrain: number
   /** A socket is closed after this pause in new connections. Slot 0 waits longest, so that it closes last. */
   quiet: number
+  /** Connections that never end are closed this long before grace does, which is then the hooks' time. */
+  hooks: number
+  /** An app that closes a server this long after its handler began probably meant to keep serving. */
+  lateClose: number
 }
 
 export function stopTimes(grace: number, slot = 0): StopTimes {
   // Most of a short grace is left to the app.
   const linger = Math.min(500, grace / 5)
-  return { linger, handlerBy: 2 * linger, leastDrain: 1.2 * linger, quiet: Math.min(slot === 0 ? 50 : 10, linger / 4) }
+  return {
+    linger,
+    handlerBy: 2 * linger,
+    leastDrain: 1.2 * linger,
+    quiet: Math.min(slot === 0 ? 50 : 10, linger / 4),
+    hooks: Math.min(5000, grace / 5),
+    lateClose: 1000,
+  }
 }
 
 export const MASTER_TIMES = {

@@ -1,8 +1,12 @@
 // Runs in the master: listening sockets as bare handles, which can be held without accepting.
-// Undocumented: `net._createServerHandle`, a server's `_handle`, and the methods of a handle.
+// Undocumented: `net._createServerHandle`, a server's `_handle`, the methods of a handle, and the messages by
+// which a worker asks for a socket.
 import type { SendHandle } from 'node:child_process'
+import type { Worker } from 'node:cluster'
 import net from 'node:net'
 import { relative } from 'node:path'
+import { privateMessages } from './messages'
+import { isNodeItself } from './runtime'
 
 /** What Node asks for when a server listens. A Unix socket has the port -1, and UDP a text as its `addressType`. */
 export interface SocketQuery {
@@ -22,9 +26,9 @@ type CreateHandle = (...query: unknown[]) => Internal | number
 
 const createHandle = (net as { _createServerHandle?: CreateHandle })._createServerHandle
 
-/** Windows passes only some kinds of handle between processes. */
+/** Windows passes only some kinds of handle between processes, and Bun and Deno only imitate Node's. */
 export function canHoldSockets(): boolean {
-  return typeof createHandle === 'function' && process.platform !== 'win32'
+  return typeof createHandle === 'function' && process.platform !== 'win32' && isNodeItself()
 }
 
 export function handleOfServer(server: net.Server): BoundHandle | undefined {
@@ -48,4 +52,39 @@ export function bindWithoutListening(query: SocketQuery): BoundHandle | number {
   }
   handle.unref()
   return handle
+}
+
+export interface LentSocket {
+  key: string
+  handle: BoundHandle
+  tickets: unknown
+}
+
+/**
+ * Sees each `listen()` that a worker puts to Node's own master, as one does that never calls throng(). Where `provide`
+ * has a socket for it, the worker gets that one, and `onClose` hears when it lets go.
+ */
+export function watchNodeListens(
+  worker: Worker,
+  provide: (query: SocketQuery, index: number) => LentSocket | undefined,
+  onClose: (key: string) => void,
+): void {
+  type Message = SocketQuery & {
+    cmd: string
+    act: string | undefined
+    seq: number
+    index: number
+    key: string
+    data: unknown
+  }
+  worker.process.prependListener('internalMessage', (message: Message) => {
+    if (message.cmd !== 'NODE_CLUSTER') return
+    if (message.act === 'close') onClose(message.key)
+    const socket = message.act === 'queryServer' && provide(message, message.index)
+    if (!socket) return
+    // Node's own listener comes next, and passes over a message without one.
+    message.act = undefined
+    const answer = { ack: message.seq, errno: 0, key: socket.key, data: socket.tickets ?? message.data }
+    void privateMessages('NODE_CLUSTER').send(worker.process, answer, socket.handle)
+  })
 }

@@ -45,11 +45,6 @@ export function acceptPaused(server: Server): boolean {
   return asked
 }
 
-/** Whether this runtime lets a connection travel as a bare handle. */
-export function connectionsCanMove(): boolean {
-  return !('bun' in process.versions || 'deno' in process.versions)
-}
-
 /** Whether a value is a socket or a server, which `listen()` takes for the handle inside it. */
 export function wrapsHandle(value: object): boolean {
   return '_handle' in value

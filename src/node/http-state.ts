@@ -1,5 +1,6 @@
 // What an HTTP connection is doing, read without any work for each request.
-// Undocumented: a socket's `server`, `parser`, `_httpMessage` and `_parent`, and a server's list of connections.
+// Undocumented: a socket's `server`, `parser`, `_httpMessage` and `_parent`, a response's `_header`, and a
+// server's list of connections.
 // Where a runtime lacks them, no connection counts as HTTP/1, and so none is closed early.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Server, Socket } from 'node:net'
@@ -7,7 +8,7 @@ import type { Server, Socket } from 'node:net'
 interface Internal extends Socket {
   server?: Server
   parser?: { incoming?: IncomingMessage | null } | null
-  _httpMessage?: ServerResponse | null
+  _httpMessage?: (ServerResponse & { _header?: string | null }) | null
   _parent?: Socket
 }
 
@@ -20,6 +21,16 @@ export function speaksHttp1(socket: Internal): boolean {
 export function lastResponseOf({ parser, _httpMessage: response }: Internal): ServerResponse | undefined {
   const pipelined = parser?.incoming && parser.incoming !== response?.req
   return response && !pipelined ? response : undefined
+}
+
+/** The type of the response whose head has been sent. Headers given to `writeHead()` are kept nowhere else. */
+export function sentContentType(socket: Internal): string {
+  return /^content-type:(.*)/im.exec(socket._httpMessage?._header ?? '')?.[1] ?? ''
+}
+
+/** An HTTP/2 server may take HTTP/1 too, over TLS. */
+export function carriesHttp2(socket: Internal): boolean {
+  return 'updateSettings' in (socket.server ?? {}) && (!('alpnProtocol' in socket) || socket.alpnProtocol === 'h2')
 }
 
 /** The TCP socket under a TLS socket. */

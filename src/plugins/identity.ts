@@ -1,5 +1,6 @@
 import { userInfo } from 'node:os'
 import type { Plugin } from '../contract'
+import { attempt } from '../kit/attempt'
 import { optionsOf } from '../kit/known-options'
 import { oneLine } from '../kit/log'
 import { invalid, reader, text } from '../kit/readers'
@@ -73,13 +74,5 @@ function lookUp(user: Account, group: Account | undefined): { uid: number; gid: 
   } finally {
     posix.seteuid(0)
     posix.setegid(ownGid)
-  }
-}
-
-function attempt<T>(action: () => T): T | undefined {
-  try {
-    return action()
-  } catch {
-    return undefined
   }
 }

@@ -26,12 +26,13 @@ const source = ({ throng, web, say }) =>
     },
   })
 
-/** A copy of the package, which `fill` puts together. */
+/** A copy of the package, built from the source that `fill` puts there. */
 function packageOf(t, fill) {
   const dir = folder(t)
   fs.rmSync(join(dir, 'node_modules'), { recursive: true })
   fs.symlinkSync(join(ROOT, 'node_modules'), join(dir, 'node_modules'))
   fill(dir)
+  execFileSync(process.execPath, ['.build.js'], { cwd: dir })
   return dir
 }
 
@@ -54,7 +55,6 @@ test(`workers of this version serve, beat and stop under a master of ${RELEASED}
     execFileSync('tar', ['-xC', dir], {
       input: execFileSync('git', ['-C', ROOT, 'archive', RELEASED], { maxBuffer: 1e8 }),
     })
-    execFileSync(process.execPath, ['.build.js'], { cwd: dir })
   })
   const app = await start(t, released)
   assert.ok((await app.get()).json.version.startsWith(released))
@@ -87,11 +87,11 @@ for (const [newer, numbers] of [
 ]) {
   test(`a ${newer} of another protocol abandons the reload, with the reason`, async (t) => {
     const future = packageOf(t, (dir) => {
-      for (const name of ['package.json', 'dist']) fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
-      for (const side of ['launcher/master/index.js', 'index.js']) {
-        const file = join(dir, 'dist', side)
-        fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(/PROTOCOL = 1\b/, 'PROTOCOL = 99'))
+      for (const name of ['package.json', 'tsconfig.json', '.build.js', 'src']) {
+        fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
       }
+      const file = join(dir, 'src/launcher/channel.ts')
+      fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(/PROTOCOL = 1\b/, 'PROTOCOL = 99'))
     })
     const app = await start(t, newer === 'master' ? future : ROOT)
     const clients = load(t, app.port)

@@ -286,3 +286,16 @@ test('a reload signal that is also a stop signal is an error', async (t) => {
   assert.match(app.stderr, /reload signals must be other than the stop signals/)
   assert.deepEqual(app.matching(/^fork/), [])
 })
+
+test('a recluster server that asks to leave finishes the cleanup that it then starts', async (t) => {
+  const app = await start(t, { count: 1, grace: Infinity }, ({ web, say }) =>
+    web().on('request', () => {
+      process.send({ cmd: 'disconnect' })
+      setTimeout(say, 1000, 'cleaned')
+    }),
+  )
+  await app.listening()
+  await app.get()
+  await app.line('exit 1')
+  await app.line('cleaned')
+})

@@ -10,7 +10,7 @@ const { request } = require('./client')
 
 const ROOT = resolve(__dirname, '../..')
 /** Only ever reached by a failing test, which then shows the app's output instead of hanging. */
-const PATIENCE = 60_000
+const PATIENCE = Number(process.env.PATIENCE ?? 60_000)
 
 const cleanups = new WeakMap()
 

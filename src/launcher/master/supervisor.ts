@@ -14,7 +14,7 @@ export class Supervisor implements Observer {
   /** Plugins' messages, by channel name. */
   readonly channels = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
-  readonly forkHooks: ForkHook[] = [({ env }) => Object.assign(env, this.traffic.env)]
+  readonly forkHooks: ForkHook[] = []
   readonly pool: Pool<Child>
   private started = false
   private lastCrash: string | undefined
@@ -32,7 +32,13 @@ export class Supervisor implements Observer {
       return child
     }
     const retire = (child: Child): void => child.stop('retire')
-    const wake = (time: number, action: () => void): (() => void) => after(time, action, { keepsAlive: true })
+    const wake = (time: number, action: () => void): (() => void) => {
+      const act = (): void => {
+        action()
+        this.review()
+      }
+      return after(time, act, { keepsAlive: true })
+    }
     const end = (trouble?: string): void => {
       this.pool.stop()
       // After the exit that caused it has been told.
@@ -58,12 +64,15 @@ export class Supervisor implements Observer {
     })
   }
 
-  /** Acts on every slot being up. */
+  /** Acts on every slot being up, or empty for good. */
   review(): void {
+    if (this.stopping) return
     const holders = this.pool.holders()
-    if (this.stopping || !holders.every((child) => child?.state === 'ready')) return
-    if ([...this.children].every((child) => child.complete || child.state === 'stopping')) this.traffic.settled()
-    if (this.started) return
+    const awaitsRefork = this.pool.reforks && holders.some((child) => child?.state !== 'ready')
+    if (!awaitsRefork && [...this.children].every((child) => child.complete || child.state === 'stopping')) {
+      this.traffic.settled()
+    }
+    if (this.started || !holders.every((child) => child?.state === 'ready')) return
     this.started = true
     this.events.emit('started')
   }

@@ -5,13 +5,17 @@ import type { StopCause } from '../../contract'
 import { after, LONGEST_TIMER, now, within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { startThread } from '../../kit/thread'
-import { outliveMaster } from '../../node/worker-record'
+import { delayPlannedDisconnect, outliveMaster } from '../../node/worker-record'
 import type { WorkerTraffic } from '../attachment'
 import { toMaster, toWorker } from '../channel'
-import { flushOutput, runHooks } from '../exit'
+import { finishWrites, flushOutput, runHooks } from '../exit'
 import type { Config } from '../options'
 import type { StopTimes } from '../times'
 import { deliver, hasOwnHandler } from './signals'
+
+const LATE_CLOSE =
+  'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
+  "time; to keep serving until then, set handlers: 'first'"
 
 export class Stop {
   readonly hooks: (() => unknown)[] = []
@@ -20,6 +24,10 @@ export class Stop {
   private appIsDone = false
   private readonly appDone = deferred()
   private disconnecting = false
+  /** When grace ends. */
+  private deadline = Infinity
+  /** Resolves when only the hooks' time is left of grace. */
+  private readonly nearlyOver = deferred()
 
   constructor(
     private readonly config: Config,
@@ -29,6 +37,10 @@ export class Stop {
   ) {
     // An app may listen once for each stream that it has open.
     setMaxListeners(0, this.signal)
+    delayPlannedDisconnect(worker, () => {
+      if (!this.disconnecting) this.disconnect()
+      return !this.disconnecting
+    })
     // Ahead of Node's listener, which exits at once unless it takes the disconnect for a planned one.
     process.prependListener('disconnect', () => {
       if (this.disconnecting) return
@@ -50,17 +62,25 @@ export class Stop {
     if (this.signal.aborted) return
     void toMaster.send(process, { type: 'leaving' })
     this.traffic.giveNotice()
+    this.traffic.allowListen(true)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
+    this.traffic.allowListen(false)
+    this.deadline = now() + this.config.grace
+    after(this.config.grace - this.times.hooks, this.nearlyOver.resolve)
+    void this.nearlyOver.promise.then(() => this.closeEndless())
     void this.run(cause, signal)
   }
 
   private async run(cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
     const began = now()
+    let appInControl = this.config.handlers === 'first' && this.handOver(signal)
+    if (appInControl) await Promise.race([this.appHasClosed(), this.appDone.promise])
     await this.stopAccepting(cause)
     const { drained } = await this.answerRequests(began)
-    const appInControl = this.handOver(signal)
+    appInControl ||= this.handOver(signal)
     await drained
     if (!appInControl) await this.traffic.closeServers()
+    this.traffic.allowListen(true)
     await runHooks(this.hooks, this.config.log)
     // A plugin may have sent this worker connections in the meantime.
     await this.traffic.drain()
@@ -81,22 +101,50 @@ export class Stop {
     const { handlerBy, leastDrain } = this.times
     const answered = deferred()
     const drained = this.traffic.drain(answered.resolve)
-    await within(Math.max(began + handlerBy - now(), leastDrain), answered.promise)
+    const patience = this.config.handlers === 'last' ? Infinity : Math.max(began + handlerBy - now(), leastDrain)
+    await within(patience, answered.promise)
     return { drained }
   }
 
   /** Gives the signal to the app's own handler, and returns whether it has one. */
   private handOver(signal: NodeJS.Signals | undefined): boolean {
     if (signal === undefined || this.appIsDone || !hasOwnHandler(signal)) return false
+    const lateFrom = this.config.handlers === 'auto' ? now() + this.times.lateClose : Infinity
+    this.traffic.onClose(() => now() >= lateFrom && !this.appIsDone && this.config.log.once(LATE_CLOSE))
+    this.traffic.allowListen(true)
     deliver(signal, this.disconnect)
     return true
   }
 
+  private appHasClosed(): Promise<void> {
+    return new Promise((resolve) => {
+      const check = (): unknown => this.traffic.servers().open === 0 && resolve()
+      this.traffic.onClose(check)
+      check()
+    })
+  }
+
   private async waitForApp(): Promise<void> {
-    // An app that has closed its servers may run out of work, as it would outside a cluster.
-    this.traffic.onceClosed(() => process.channel?.unref())
+    void this.mayRunOut().then(() => this.disconnecting || process.channel?.unref())
     await this.appDone.promise
     await this.traffic.closeServers()
+  }
+
+  /** Resolves when the app may end by running out of work, as it would outside a cluster. */
+  private async mayRunOut(): Promise<void> {
+    if (this.config.handlers === 'last') return
+    if (this.traffic.servers().had > 0) return this.appHasClosed()
+    // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
+    if (process.listenerCount('message') > 1) await this.nearlyOver.promise
+  }
+
+  private closeEndless(): void {
+    const count = this.traffic.closeEndless()
+    if (count === 0) return
+    this.config.log.warn(
+      `worker ${this.worker.id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
+        'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
+    )
   }
 
   /** The master's answer proves that it has every message, and has taken back any connection on its way here. */
@@ -104,14 +152,19 @@ export class Stop {
     this.disconnecting = true
     if (!process.connected) return
     process.channel?.ref()
-    await within(this.times.linger, new Promise((resolve) => this.worker.once('disconnect', resolve).disconnect()))
+    const disconnected = new Promise((resolve) => process.once('disconnect', resolve))
+    // Node ignores a second worker.disconnect(), and the first has had its answer.
+    if (this.worker.exitedAfterDisconnect) process.disconnect?.()
+    else this.worker.disconnect()
+    await within(this.times.linger, disconnected)
   }
 
   private async exit(): Promise<void> {
     const exit = (): Promise<void> => flushOutput().then(() => process.exit())
-    // Under throng, I/O that was started just before disconnect() finishes.
-    if (this.appIsDone) after(this.times.linger, exit)
-    else await exit()
+    const limit = Math.min(this.times.linger, (this.deadline - now()) / 2)
+    // Under throng, whatever was started just before disconnect() finishes.
+    if (this.appIsDone) after(limit, exit)
+    else await finishWrites(limit).then(exit)
   }
 }
 

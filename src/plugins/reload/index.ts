@@ -1,8 +1,7 @@
-import type { Server } from 'node:net'
-import type { Duration, Plugin, Self } from '../../contract'
-import { after } from '../../kit/clock'
+import type { Duration, Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { duration, integer, invalid, positiveDuration, signalList } from '../../kit/readers'
+import { retireAsReclusterDoes } from './recluster'
 import { Reloader } from './reloader'
 
 export interface ReloadOptions {
@@ -50,29 +49,4 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
       return reloader.now()
     },
   }
-}
-
-/**
- * A server file written for recluster cleans up on a `disconnect` message or its server's `close` event, and has no way
- * to say when it is done. So it may run out of work, until half of grace has passed.
- */
-function retireAsReclusterDoes(self: Self): void {
-  const servers = new Set<Server>()
-  self.onServer((server) => servers.add(server.once('close', () => servers.delete(server))))
-  let cleansUp = false
-  let overdue: Promise<void> | undefined
-  self.signal.addEventListener('abort', () => {
-    if (self.signal.reason.cause !== 'retire') return
-    // Beyond Node's own listener for messages, and this function's for `close`.
-    cleansUp = process.listenerCount('message') > 1 || [...servers].some((server) => server.listenerCount('close') > 1)
-    overdue = new Promise((resolve) => after(self.grace / 2, resolve))
-    process.emit('message', { cmd: 'disconnect' }, undefined)
-  })
-  self.onStop(async () => {
-    if (!cleansUp) return
-    process.channel?.unref()
-    await Promise.race([overdue, new Promise((resolve) => process.once('beforeExit', resolve))])
-    // The next hook may wait for the master.
-    process.channel?.ref()
-  })
 }

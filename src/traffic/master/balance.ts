@@ -1,4 +1,4 @@
-// Runs in the master: which workers hold more than their share of kept-alive connections.
+// Runs in the master: which workers hold more than their share of connections.
 import type { Worker } from 'node:cluster'
 import { orders } from '../protocol'
 
@@ -11,35 +11,51 @@ export function excess(counts: readonly number[]): number[] {
   return counts.map((count) => (count > tolerated ? count - share : 0))
 }
 
+/** Few, since the next connections may all be short ones. The offers are renewed whenever a count changes. */
+const OFFERS = 8
+
+/** How many new connections each worker should offer to the others, given how many lasting ones each holds. */
+export function offers(counts: readonly number[]): number[] {
+  const mean = counts.reduce((sum, count) => sum + count, 0) / counts.length
+  return counts.map((count) => (count > mean * 1.02 ? OFFERS : 0))
+}
+
+/** Keeps one kind of count for each worker, and gives the orders that `policy` makes of them. */
 export class Balancer {
-  private readonly ready = new Set<Worker>()
-  /** Each worker's kept-alive connections, once it has reported them. */
-  private readonly counts = new Map<Worker, number>()
-  private readonly shedding = new Set<Worker>()
+  /** Of the ready workers. */
+  readonly counts = new Map<Worker, number | undefined>()
+  private readonly reported = new WeakMap<Worker, number>()
+  private readonly ordered = new WeakSet<Worker>()
+
+  /** A worker counts as holding `unreported` until it says otherwise, or not at all without that. */
+  constructor(
+    private readonly type: 'shed' | 'offer',
+    private readonly policy: (counts: readonly number[]) => number[],
+    private readonly unreported?: number,
+  ) {}
 
   add(worker: Worker): void {
-    this.ready.add(worker)
+    this.counts.set(worker, this.reported.get(worker) ?? this.unreported)
     this.balance()
   }
 
   remove(worker: Worker): void {
-    for (const known of [this.ready, this.counts, this.shedding]) known.delete(worker)
-    this.balance()
+    if (this.counts.delete(worker)) this.balance()
   }
 
   note(worker: Worker, count: number): void {
-    this.counts.set(worker, count)
-    this.balance()
+    this.reported.set(worker, count)
+    if (this.counts.has(worker)) this.add(worker)
   }
 
-  /** Tells each worker how many connections to shed, where that is any or its last order no longer holds. */
+  /** Gives each worker its order, where that is any or its last order no longer holds. */
   private balance(): void {
-    const serving = [...this.counts].filter(([worker]) => this.ready.has(worker))
-    const excesses = excess(serving.map(([, count]) => count))
+    const serving = [...this.counts].filter(([, count]) => count !== undefined)
+    const amounts = this.policy(serving.map(([, count]) => count ?? 0))
     for (const [index, [worker]] of serving.entries()) {
-      const count = excesses[index] ?? 0
-      if (this.shedding.delete(worker) || count > 0) void orders.send(worker.process, { type: 'shed', count })
-      if (count > 0) this.shedding.add(worker)
+      const count = amounts[index] ?? 0
+      if (this.ordered.delete(worker) || count > 0) void orders.send(worker.process, { type: this.type, count })
+      if (count > 0) this.ordered.add(worker)
     }
   }
 }

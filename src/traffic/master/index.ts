@@ -1,35 +1,72 @@
 // Runs in the master: holds the ports, and keeps the workers' connections even.
-import type { Worker } from 'node:cluster'
+import cluster, { type Worker } from 'node:cluster'
 import { oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
-import { canHoldSockets } from '../../node/bind'
+import { canHoldSockets, type LentSocket, type SocketQuery, watchNodeListens } from '../../node/bind'
 import { readKeepAlive } from '../keep-alive'
-import { reports, SOCKETS_VARIABLE } from '../protocol'
-import { Balancer } from './balance'
+import { keyOf, reports, SOCKETS_VARIABLE } from '../protocol'
+import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
+import { Relay } from './relay'
+
+const IN_USE =
+  'Another program has that address, or the master does because listen() is called outside the worker function: ' +
+  'stop that program, choose another address, or move listen() into the worker function'
 
 export function attachToMaster({ options, log }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
   readKeepAlive(options)
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
   const direct = chosen === 'direct' && canHoldSockets() && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr'
-  const ports = new Ports()
-  const balancer = new Balancer()
+  if (chosen === 'direct' && !canHoldSockets())
+    log.info("ports cannot be held here, so Node's own distribution is used")
+  const ports = new Ports(log)
+  const keptAlive = new Balancer('shed', excess)
+  const lasting = new Balancer('offer', offers, 0)
+  const relay = new Relay(ports, lasting.counts)
   const gone = new WeakSet<Worker>()
-  const explained = new Set<string>()
 
-  function explainInUse(reason: string): void {
-    if (explained.has(reason)) return
-    explained.add(reason)
-    log.warn(
-      `${reason}. Another program has that address, or the master does because listen() is called outside ` +
-        'the worker function: stop that program, choose another address, or move listen() into the worker function',
+  function follow(worker: Worker): void {
+    if (!worker.process.pid) return
+    reports.receive(worker.process, (report) => {
+      if (gone.has(worker)) return
+      if (report.type === 'inUse') log.once(`${report.reason}. ${IN_USE}`)
+      else if (!direct) return
+      else if (report.type === 'bind') ports.grant(worker, report)
+      else if (report.type === 'release') ports.release(worker, report.key)
+      else if (report.type === 'connections') keptAlive.note(worker, report.count)
+      else if (report.type === 'lasting') lasting.note(worker, report.count)
+    })
+    if (!direct) return
+    relay.add(worker)
+    watchNodeListens(
+      worker,
+      (query, index) => lend(worker, query, index),
+      (key) => ports.release(worker, key),
     )
+    worker.once('exit', () => left(worker))
   }
 
+  function lend(worker: Worker, query: SocketQuery, index: number): LentSocket | undefined {
+    // For a worker that is stopping, listen(0) means a new port.
+    if (gone.has(worker) && query.port === 0) return undefined
+    const key = keyOf(query, index)
+    const socket = ports.lend(gone.has(worker) ? undefined : worker, key)
+    return socket && { key, handle: socket.handle, tickets: socket.tickets }
+  }
+
+  function left(worker: Worker): void {
+    gone.add(worker)
+    ports.forget(worker)
+    for (const part of [relay, keptAlive, lasting]) part.remove(worker)
+  }
+
+  // Through the master's own environment and Node's event, so that workers which the app forks share the ports too.
+  process.env[SOCKETS_VARIABLE] = direct ? 'direct' : 'round-robin'
+  cluster.on('fork', follow)
+
   return {
-    env: { [SOCKETS_VARIABLE]: direct ? 'direct' : 'round-robin' },
     watch(worker, onListening) {
       const listening = { servers: 0, datagrams: 0 }
       const count = (news: Partial<typeof listening>): void => {
@@ -37,23 +74,15 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
         onListening(listening.servers + listening.datagrams)
       }
       worker.on('listening', ({ addressType }) => {
-        if (typeof addressType === 'string') count({ datagrams: listening.datagrams + 1 })
+        if (/^udp/.test(String(addressType))) count({ datagrams: listening.datagrams + 1 })
       })
-      reports.receive(worker.process, (report) => {
-        if (gone.has(worker)) return
-        if (report.type === 'listening') count({ servers: report.count })
-        else if (report.type === 'bind') ports.grant(worker, report)
-        else if (report.type === 'release') ports.release(worker, report.key)
-        else if (report.type === 'connections' && direct) balancer.note(worker, report.count)
-        else if (report.type === 'inUse') explainInUse(report.reason)
-      })
+      reports.receive(worker.process, (report) => report.type === 'listening' && count({ servers: report.count }))
     },
-    ready: (worker) => balancer.add(worker),
-    left(worker) {
-      gone.add(worker)
-      ports.forget(worker)
-      balancer.remove(worker)
+    ready(worker) {
+      keptAlive.add(worker)
+      lasting.add(worker)
     },
+    left,
     settled: () => void ports.closeUnused(),
     stop: () => ports.closeAll(),
     share(server) {

@@ -1,49 +1,59 @@
 // Runs in the master: the listening sockets, which outlive any one worker.
 import type { Worker } from 'node:cluster'
 import type { Server } from 'node:net'
-import { type BoundHandle, bindWithoutListening, handleOfServer, type SocketQuery } from '../../node/bind'
+import type { Log } from '../../contract'
+import { handleOfServer, type SocketQuery } from '../../node/bind'
 import { orders, type Report } from '../protocol'
+import { HeldSocket } from './socket'
 
-interface Port {
-  handle: BoundHandle
-  users: Set<Worker>
-  /** A descriptor cannot be had again once it is closed, so it stays until the cluster stops. */
-  permanent: boolean
-  /** The TLS ticket keys of the first worker, which all the others take over. */
-  tickets?: unknown
-}
+type Request = Extract<Report, { type: 'bind' }>
 
 export class Ports {
-  private readonly bound = new Map<string, Port>()
+  private readonly bound = new Map<string, HeldSocket>()
   /** The master's own servers, by descriptor. They are their owner's to close. */
-  private readonly offered = new Map<number | undefined, Port>()
+  private readonly offered = new Map<number | undefined, HeldSocket>()
+  /** The sockets that Node's own distribution was asked for. */
+  private readonly leftToNode = new Set<string>()
+
+  constructor(private readonly log: Log) {}
 
   share(server: Server): number {
     const handle = handleOfServer(server)
     if (!handle) throw new Error('thronged: share() needs a server that is listening')
-    this.offered.set(handle.fd, { handle, users: new Set(), permanent: true })
+    this.offered.set(handle.fd, new HeldSocket(handle, { address: null, port: null, addressType: null, fd: handle.fd }))
     return handle.fd
   }
 
   /** Answers a worker's request for a socket, binding it if it is the first to ask. */
-  grant(worker: Worker, { key, query, tickets }: Extract<Report, { type: 'bind' }>): void {
-    let socket = this.offered.get(query.fd) ?? this.bound.get(key) ?? bind(query)
-    // A socket kept for earlier code may be in the way, such as the same port on another host.
-    if (typeof socket === 'number' && this.closeUnused((kept) => kept.includes(`:${query.port}:`))) socket = bind(query)
+  grant(worker: Worker, request: Request): void {
+    const { key, query } = request
+    const earlier = this.bound.get(key)
+    const socket = this.offered.get(query.fd) ?? this.find(key, query)
     if (typeof socket === 'number') {
-      void orders.send(worker.process, { type: 'bound', key, errno: socket, tickets })
-      return
+      const askNode = this.leftToNode.has(key)
+      return void orders.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
-    if (!this.offered.has(query.fd)) this.bound.set(key, socket)
+    this.agreeOnTickets(socket, request)
     socket.users.add(worker)
-    socket.tickets ??= tickets
     void orders.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets }, socket.handle)
+    if (earlier && earlier !== socket && query.port === -1) this.succeed(earlier, socket, key, worker)
+  }
+
+  /** For a worker that asks Node instead: the socket, if it is held here. */
+  lend(worker: Worker | undefined, key: string): HeldSocket | undefined {
+    const socket = this.bound.get(key)
+    if (!socket) this.leftToNode.add(key)
+    else if (worker) socket.users.add(worker)
+    return socket
+  }
+
+  isUser(worker: Worker, key: string): boolean {
+    return [this.bound.get(key), ...this.offered.values()].some((socket) => socket?.users.has(worker))
   }
 
   /** The app has closed this server for good. */
   release(worker: Worker, key: string): void {
-    this.bound.get(key)?.users.delete(worker)
-    this.closeUnused((kept) => kept === key)
+    if (this.bound.get(key)?.users.delete(worker)) this.closeUnused((kept) => kept === key)
   }
 
   /** The worker is leaving. Its sockets stay open, and clients wait in the kernel's queue for the next one. */
@@ -52,21 +62,60 @@ export class Ports {
   }
 
   closeUnused(matches: (key: string) => boolean = () => true): boolean {
-    const unused = [...this.bound].filter(([key, { users, permanent }]) => !users.size && !permanent && matches(key))
-    for (const [key, { handle }] of unused) {
-      handle.close()
+    // A descriptor cannot be had again once it is closed, so it stays until the cluster stops.
+    const unused = [...this.bound].filter(
+      ([key, { users, query }]) => !users.size && query.fd === undefined && matches(key),
+    )
+    for (const [key, socket] of unused) {
+      socket.close()
       this.bound.delete(key)
     }
     return unused.length > 0
   }
 
   closeAll(): void {
-    for (const { handle } of this.bound.values()) handle.close()
+    for (const socket of this.bound.values()) socket.close()
     this.bound.clear()
   }
-}
 
-function bind(query: SocketQuery): Port | number {
-  const handle = bindWithoutListening(query)
-  return typeof handle === 'number' ? handle : { handle, users: new Set(), permanent: query.fd !== undefined }
+  /** The socket that is held for `key` if it still fits, or else a new one. Returns an errno on failure. */
+  private find(key: string, query: SocketQuery): HeldSocket | number {
+    const held = this.bound.get(key)
+    if (held?.needsNewFile(query)) held.removeFile()
+    else if (held && (held.query.flags || 0) === (query.flags || 0)) return held
+    else if (held && !this.closeUnused((kept) => kept === key)) {
+      this.log.once(
+        `port ${query.port} keeps its first ipv6Only and reusePort while a worker listens on it; restart to change them`,
+      )
+      return held
+    }
+    let socket = HeldSocket.bind(query)
+    // A socket kept for earlier code may be in the way, such as the same port on another host.
+    const isInTheWay = (kept: string): boolean => Number(query.port) > 0 && kept.includes(`:${query.port}:`)
+    if (typeof socket === 'number' && this.closeUnused(isInTheWay)) socket = HeldSocket.bind(query)
+    if (typeof socket !== 'number') this.bound.set(key, socket)
+    return socket
+  }
+
+  /** Moves everyone from a Unix socket that has lost its file to its successor, clients in its queue included. */
+  private succeed(earlier: HeldSocket, socket: HeldSocket, key: string, asker: Worker): void {
+    const others = [...earlier.users].filter((worker) => worker !== asker)
+    for (const worker of others) {
+      socket.users.add(worker)
+      void orders.send(worker.process, { type: 'rebound', key }, socket.handle)
+    }
+    if (others.length > 0) earlier.close()
+    else {
+      // A worker that dies first never confirms the message.
+      asker.once('exit', () => earlier.close())
+      void orders.send(asker.process, { type: 'leftover', key }, earlier.handle).then(() => earlier.close())
+    }
+  }
+
+  /** All workers of a socket use the same keys: the latest that the app chose, or else the first that Node made up. */
+  private agreeOnTickets(socket: HeldSocket, { key, tickets, ownTickets = false }: Request): void {
+    if (socket.tickets && !ownTickets && !socket.ownTickets) return
+    Object.assign(socket, { tickets, ownTickets })
+    if (tickets) for (const worker of socket.users) void orders.send(worker.process, { type: 'tickets', key, tickets })
+  }
 }

@@ -3,22 +3,40 @@ import type { Server } from 'node:net'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
+import { afterClose, listenHandleOf } from '../../node/listen'
 import { keepTicksFast } from '../../node/ticks'
 import { readKeepAlive } from '../keep-alive'
 import { orders } from '../protocol'
-import { stopAccepting, useDirectSockets } from './listen'
 import { explainInUse, Servers } from './servers'
+import { stopAccepting } from './stop-accepting'
 
 export function attachToWorker({ options, log }: Config, times: StopTimes): WorkerTraffic {
   const servers = new Servers(readKeepAlive(options), log)
   const { connections } = servers
   /** The servers that listened when notice was given. */
   let ending: Server[] | undefined
+  const closeListeners: (() => void)[] = []
+
+  const drain: WorkerTraffic['drain'] = (onAnswered) =>
+    connections.drain(times.linger, onAnswered, () => servers.hasUnplaced)
+
+  function onClose(): void {
+    // After `close()` has returned, when the server no longer says that it listens.
+    process.nextTick(() => {
+      for (const listener of closeListeners) listener()
+    })
+  }
+
+  /** The app may close a server before the drain begins, and then waits for its idle connections to go. */
+  function closedEarly(server: Server): void {
+    if (server.listening) return
+    onClose()
+    void drain()
+  }
 
   // A socket that was asked for before the stop may arrive after it.
-  servers.onServer((server) => ending && stopAccepting(server))
+  servers.onServer((server) => ending && !servers.isForCleanup(server) && stopAccepting(server, onClose))
   orders.receive(process, (order) => order.type === 'shed' && connections.shed(order.count))
-  useDirectSockets()
   keepTicksFast()
 
   return {
@@ -30,20 +48,23 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
     explain: explainInUse,
     giveNotice() {
       ending = [...servers.listening]
+      servers.beginStop()
       connections.endAll(ending)
+      for (const server of ending) afterClose(listenHandleOf(server), () => process.nextTick(closedEarly, server))
     },
     async stopAccepting(emptyQueue) {
-      await Promise.all((ending ?? []).map((server) => stopAccepting(server, emptyQueue ? times : undefined)))
+      await Promise.all((ending ?? []).map((server) => stopAccepting(server, onClose, emptyQueue ? times : undefined)))
     },
-    drain: (onAnswered) => connections.drain(times.linger, onAnswered),
+    drain,
     closeServers() {
       for (const server of ending ?? []) if (server.listening) server.close()
       return new Promise(setImmediate)
     },
-    onceClosed(action) {
-      const check = (): unknown => ending?.some((server) => server.listening) || action()
-      for (const server of ending ?? []) server.once('close', check)
-      if (ending?.length) check()
+    closeEndless: () => connections.closeEndless(),
+    allowListen(allowed) {
+      servers.cleaningUp = allowed
     },
+    onClose: (listener) => void closeListeners.push(listener),
+    servers: () => ({ had: ending?.length ?? 0, open: ending?.filter((server) => server.listening).length ?? 0 }),
   }
 }

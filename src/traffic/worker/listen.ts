@@ -1,102 +1,136 @@
-// Runs in a worker: gets listening sockets from the master, and lets go of them.
+// Runs in a worker: makes `server.listen()` ask our master, which keeps the socket open between workers.
+import type { SendHandle } from 'node:child_process'
 import type { Server } from 'node:net'
 import { resolve } from 'node:path'
-import { afterPoll, now } from '../../kit/clock'
+import { after } from '../../kit/clock'
+import type { SocketQuery } from '../../node/bind'
 import {
+  type Answer,
   afterClose,
   announceListening,
-  closeBehind,
-  holdConnections,
-  type ListenHandle,
+  type Client,
   listenHandleOf,
   provideSockets,
-  ticketsOf,
-  useTickets,
+  retryWhenFreed,
+  type SharedSocket,
+  shareReusedPort,
 } from '../../node/listen'
-import { type Order, orders, reports, SOCKETS_VARIABLE } from '../protocol'
+import { type ListenOptions, watchListens } from '../../node/listen-events'
+import { appChoseTickets, noteChosenTickets, ticketsOf, useTickets } from '../../node/tickets'
+import { converse, keyOf, type Order, orders, type Question, reports } from '../protocol'
+import { Acceptor, type Passing } from './acceptor'
 
 /** How long a closed server's last connections may delay the release of its socket. */
 const RELEASE_WAIT = 1000
-/** In milliseconds: about one turn of an idle event loop. */
-const FRESH_LOOK = 0.05
 
-/** Makes `server.listen()` ask our master, which keeps the socket open between workers, instead of Node's. */
-export function useDirectSockets(): void {
-  if (process.env[SOCKETS_VARIABLE] !== 'direct') return
-  const waiting = new Map<string, (reply: Extract<Order, { type: 'bound' }>, handle?: ListenHandle) => void>()
-  const held = new Set<string>()
-  const closed = new Set<string>()
-  const releaseClosed = (): void => {
-    for (const key of closed) void reports.send(process, { type: 'release', key })
-    closed.clear()
+export class DirectSockets implements Passing {
+  offers = 0
+  readonly unplaced = new Set<Client>()
+  readonly ask = converse(process, (question, handle) => this.reply(question, handle))
+  stopping = false
+  /** By key. A socket that has been asked for and not granted yet has what takes the answer. */
+  private readonly sockets = new Map<string, Acceptor | ((bound: Bound, socket?: SharedSocket) => void)>()
+  private readonly closed = new Set<string>()
+  /** Those whose connections may be waiting for room, also after their socket has closed. */
+  private readonly acceptors = new WeakMap<Server, Acceptor>()
+
+  /** `isForCleanup` tells a server that a stopping app listens on deliberately. */
+  constructor(isForCleanup: (server: Server) => boolean) {
+    orders.receive(process, (order, handle) => this.obey(order, handle as SharedSocket | undefined))
+    noteChosenTickets()
+    provideSockets((server, query, answer, askNode) => {
+      // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
+      if (typeof query.addressType === 'string' || isForCleanup(server)) askNode()
+      else if (!this.stopping) this.request(server, query, answer, askNode)
+    })
+    watchListens((server, options) => {
+      if (options.reusePort === true && Number(options.port) > 0) shareReusedPort(server)
+      else if (options.exclusive) retryWhenFreed(server, () => this.free(options))
+    })
   }
 
-  orders.receive(process, (message, handle) => {
-    if (message.type === 'bound') waiting.get(message.key)?.(message, handle as ListenHandle | undefined)
-  })
+  /** The master may still hold the address for a worker that is gone, or for a server that this one has closed. */
+  private free({ port, path }: ListenOptions): Promise<unknown> {
+    this.releaseClosed()
+    const key = typeof path === 'string' ? `${resolve(path)}:-1:` : `:${Number(port)}:`
+    return this.ask({ ask: 'free', key }, { timeout: RELEASE_WAIT })
+  }
 
-  provideSockets((server, asked, done, askNode) => {
-    // UDP has no queue of connections to keep.
-    if (typeof asked.addressType === 'string') return askNode()
+  /** A connection of `server` has closed. */
+  madeRoom(server: Server): void {
+    if (this.unplaced.size > 0) this.acceptors.get(server)?.admit()
+  }
+
+  private request(server: Server, asked: SocketQuery, answer: Answer, askNode: () => void): void {
     const isPath = asked.port === -1 && asked.address && !asked.address.startsWith('\0')
     const query = { ...asked, address: isPath ? resolve(asked.address as string) : asked.address }
-    // The index tells a worker's second listen(0) from its first.
-    const keyAt = (index: number): string => [query.address, query.port, query.addressType, query.fd, index].join(':')
     let index = 0
-    while (held.has(keyAt(index))) index++
-    const key = keyAt(index)
-    held.add(key)
-    closed.delete(key)
-    releaseClosed()
+    while (this.sockets.has(keyOf(query, index))) index++
+    const key = keyOf(query, index)
+    // To listen again on an address keeps its queue, but a second listen(0) asks for another port.
+    if (query.port !== 0) this.closed.delete(key)
+    this.releaseClosed()
 
-    waiting.set(key, ({ errno, tickets }, handle) => {
-      waiting.delete(key)
-      if (!handle) {
-        held.delete(key)
-        return done(errno)
+    this.sockets.set(key, ({ errno, tickets, askNode: nodeHasIt }, socket) => {
+      this.sockets.delete(key)
+      if (!socket) return nodeHasIt ? askNode() : answer(errno)
+      const acceptor = new Acceptor(server, key, query.backlog, socket, this)
+      this.sockets.set(key, acceptor)
+      afterClose(acceptor.standIn, () => this.letGo(server, key))
+      const failure = acceptor.accept()
+      if (failure) {
+        acceptor.standIn.close()
+        return answer(failure)
       }
-      if (tickets) useTickets(server, tickets)
-      afterClose(handle, () => {
-        held.delete(key)
-        closed.add(key)
-        // `server.close(() => process.exit(1))` is a crash, not a release: the worker must outlive the close.
-        server.once('close', () => setImmediate(releaseClosed))
-        setTimeout(releaseClosed, RELEASE_WAIT).unref()
-      })
-      done(0, handle)
-      if (listenHandleOf(server) === handle) announceListening(server, query)
+      useTickets(server, tickets)
+      this.acceptors.set(server, acceptor)
+      answer(0, acceptor.standIn)
+      acceptor.attach()
+      if (listenHandleOf(server) === acceptor.standIn) announceListening(server, query)
     })
-    void reports.send(process, { type: 'bind', key, query, tickets: ticketsOf(server) })
-  })
+    void reports.send(process, {
+      type: 'bind',
+      key,
+      query,
+      tickets: ticketsOf(server),
+      ownTickets: appChoseTickets(server),
+    })
+  }
+
+  private letGo(server: Server, key: string): void {
+    this.sockets.delete(key)
+    this.closed.add(key)
+    // `server.close(() => process.exit(1))` is a crash, not a release: the worker must outlive the close.
+    server.once('close', () => setImmediate(() => this.releaseClosed()))
+    after(RELEASE_WAIT, () => this.releaseClosed())
+  }
+
+  private releaseClosed(): void {
+    for (const key of this.closed) void reports.send(process, { type: 'release', key })
+    this.closed.clear()
+  }
+
+  private obey(order: Order, socket: SharedSocket | undefined): void {
+    if (order.type === 'offer') this.offers = order.count
+    if (!('key' in order)) return
+    const held = this.sockets.get(order.key)
+    if (!(held instanceof Acceptor)) {
+      if (order.type === 'bound') held?.(order, socket)
+      else socket?.close()
+    } else if (order.type === 'tickets') useTickets(held.server, order.tickets)
+    else if (order.type === 'rebound' && socket) held.replaceSocket(socket)
+    else if (order.type === 'leftover' && socket) held.empty(socket)
+  }
+
+  private reply({ ask, key }: Question, handle: SendHandle): boolean {
+    const acceptor = this.sockets.get(key)
+    const client = handle as Client | undefined
+    const hasRoom = !this.stopping && acceptor instanceof Acceptor && acceptor.hasRoom
+    if (hasRoom && client) acceptor.adopt(client)
+    else client?.close()
+    // A process that is out of descriptors gets the message without the connection.
+    return hasRoom && (ask === 'hasRoom' || client !== undefined)
+  }
 }
 
-/**
- * Closing a socket's last descriptor resets the connections in its queue. So this takes them until none has come for
- * `quiet`, and serves them only after the close, so that their clients cannot refill the queue.
- */
-async function closeWhenEmpty(handle: ListenHandle, close: () => void, quiet: number, limit: number): Promise<void> {
-  const { taken, serve } = holdConnections(handle)
-  const deadline = now() + limit
-  for (let before = -1; before < taken.length && now() < deadline; ) {
-    before = taken.length
-    await afterPoll(quiet)
-  }
-  // Other work may have run since the queue was seen empty. Close only right after a look that nothing followed.
-  for (let fresh = false; !fresh && now() < deadline + quiet; ) {
-    const before = taken.length
-    const lookedAt = now()
-    await new Promise(setImmediate)
-    fresh = before === taken.length && now() - lookedAt < FRESH_LOOK
-  }
-  close()
-  serve()
-}
-
-/** Stops a server from accepting, though it still looks open. With `queue`, this may be the socket's last descriptor. */
-export async function stopAccepting(server: Server, queue?: { quiet: number; linger: number }): Promise<void> {
-  const handle = listenHandleOf(server)
-  if (!handle) return
-  const close = (): void => closeBehind(server, handle)
-  if (queue) await closeWhenEmpty(handle, close, queue.quiet, queue.linger)
-  else close()
-}
+type Bound = Extract<Order, { type: 'bound' }>

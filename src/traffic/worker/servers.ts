@@ -1,18 +1,21 @@
 // Runs in a worker: the servers that it listens on, and what the master needs to know of them.
-import { subscribe } from 'node:diagnostics_channel'
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import type { Log } from '../../contract'
+import { after } from '../../kit/clock'
 import { afterClose, listenHandleOf } from '../../node/listen'
+import { watchListens } from '../../node/listen-events'
 import { Connections } from '../connections'
 import { applyKeepAlive } from '../keep-alive'
-import { reports } from '../protocol'
+import { reports, SOCKETS_VARIABLE } from '../protocol'
+import { Census } from './census'
+import { DirectSockets } from './listen'
 
-/** Changes in the number of connections are reported together, this long after the first. */
-const REPORT_DELAY = 100
+/** A server that is closed before its `listen()` is answered never hears of it. */
+const ANSWER_WAIT = 1000
 
 export class Servers {
-  readonly connections = new Connections(() => this.reportSoon())
+  readonly connections = new Connections((server) => this.changed(server))
   /** The servers that listen now. */
   readonly listening = new Set<Server>()
   /** Whether this worker takes part in balancing. */
@@ -21,16 +24,45 @@ export class Servers {
   private readonly asking = new Set<Server>()
   private readonly listeners: ((server: Server) => void)[] = []
   private afterAsking: (() => void) | undefined
-  private reportTimer: NodeJS.Timeout | undefined
-  private reported: number | undefined
-  private lastSeen = new WeakSet<object>()
+  private readonly keptAlive = new Census(
+    'connections',
+    () => (this.sheds && [...this.listening].some(isHttp) ? this.connections.keptAlive() : undefined),
+    () => this.connections.most,
+  )
+  private readonly lasting = new Census(
+    'lasting',
+    () => (this.sheds ? this.connections.lasting() : undefined),
+    () => this.connections.most,
+  )
+  private readonly direct: DirectSockets | undefined
+  /** Whether a `listen()` now is part of a stopping app's cleanup. */
+  cleaningUp = false
+  private readonly forCleanup = new WeakSet<Server>()
 
   constructor(
     private readonly keepAlive: number | undefined,
     private readonly log: Log,
   ) {
-    subscribe('tracing:net.server.listen:asyncStart', (message) => this.ask((message as { server: Server }).server))
-    subscribe('tracing:net.server.listen:asyncEnd', (message) => this.add((message as { server: Server }).server))
+    if (process.env[SOCKETS_VARIABLE] === 'direct')
+      this.direct = new DirectSockets((server) => this.isForCleanup(server))
+    watchListens(
+      (server) => this.ask(server),
+      (server) => this.add(server),
+    )
+  }
+
+  isForCleanup(server: Server): boolean {
+    return this.forCleanup.has(server)
+  }
+
+  /** Takes no more connections from other workers, and no more sockets for a boot. */
+  beginStop(): void {
+    if (this.direct) this.direct.stopping = true
+  }
+
+  /** Whether connections have been accepted that no server has yet. */
+  get hasUnplaced(): boolean {
+    return Boolean(this.direct?.unplaced.size)
   }
 
   onServer(listener: (server: Server) => void): void {
@@ -45,9 +77,13 @@ export class Servers {
   }
 
   private ask(server: Server): void {
+    if (this.cleaningUp) this.forCleanup.add(server)
     if (this.asking.has(server)) return
     this.asking.add(server)
+    // A stopping worker may run out of work, and the answer comes over a channel that no longer keeps it alive.
+    const release = this.cleaningUp ? after(ANSWER_WAIT, () => {}, { keepsAlive: true }) : undefined
     const answered = (error?: unknown): void => {
+      release?.()
       server.off(errorMonitor as never, answered).off('listening', answered)
       explainInUse(error)
       this.asking.delete(server)
@@ -67,7 +103,7 @@ export class Servers {
     if (!this.known.has(server)) {
       this.known.add(server)
       this.connections.watch(server)
-      if ('keepAliveTimeout' in server) this.prepareHttp(server)
+      if (isHttp(server)) this.prepareHttp(server)
       for (const listener of this.listeners) listener(server)
     }
     // After the app's own listeners, which may throw.
@@ -75,25 +111,20 @@ export class Servers {
   }
 
   private prepareHttp(server: Server & { keepAliveTimeout: unknown }): void {
-    this.reportSoon()
+    this.keptAlive.changed()
     if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive, this.log)
   }
 
-  private reportSoon(): void {
-    this.reportTimer ??= setTimeout(() => this.report(), REPORT_DELAY).unref()
+  private changed(server: Server | undefined): void {
+    if (!this.direct) return
+    this.keptAlive.changed()
+    this.lasting.changed()
+    if (server) this.direct.madeRoom(server)
   }
+}
 
-  /** Connections that are all gone by the next look need no balancing, so a stream of them costs no messages. */
-  private report(): void {
-    this.reportTimer = undefined
-    if (!this.sheds || ![...this.listening].some((server) => 'keepAliveTimeout' in server)) return
-    const sockets = this.connections.keptAlive()
-    const count = sockets.some((socket) => this.lastSeen.has(socket)) ? sockets.length : 0
-    this.lastSeen = new WeakSet(sockets)
-    if (count < sockets.length) this.reportSoon()
-    if (count > 0 || this.reported !== 0) void reports.send(process, { type: 'connections', count })
-    this.reported = count
-  }
+function isHttp(server: Server): server is Server & { keepAliveTimeout: unknown } {
+  return 'keepAliveTimeout' in server
 }
 
 /** Has the master explain an address in use, once, however many workers meet it. */

@@ -1,0 +1,43 @@
+// Runs in a worker: a TLS server's ticket keys, which let a client resume its session on any worker.
+// Undocumented: `_getServerData`, `_setServerData`, `ticketKeys`, and that a server's constructor sets `_usingWorkers`.
+import { Server } from 'node:net'
+
+interface Internal extends Server {
+  _getServerData?(): unknown
+  _setServerData?(data: unknown): void
+  ticketKeys?: unknown
+  setTicketKeys?(keys: unknown): void
+}
+
+const chosen = new WeakSet<Server>()
+
+/** In a form that can be sent. */
+export function ticketsOf(server: Internal): unknown {
+  return server._getServerData?.()
+}
+
+export function useTickets(server: Internal, tickets: unknown): void {
+  const wasChosen = chosen.has(server)
+  if (tickets) server._setServerData?.(tickets)
+  if (!wasChosen) chosen.delete(server)
+}
+
+export function appChoseTickets(server: Internal): boolean {
+  return server.ticketKeys !== undefined || chosen.has(server)
+}
+
+/** Notes each `setTicketKeys()`. It meets a server in its constructor, so as not to load `node:tls` in every worker. */
+export function noteChosenTickets(): void {
+  Object.defineProperty(Server.prototype, '_usingWorkers', {
+    configurable: true,
+    set(this: Internal, value: unknown) {
+      Object.defineProperty(this, '_usingWorkers', { value, writable: true, enumerable: true, configurable: true })
+      const { setTicketKeys } = this
+      if (!setTicketKeys) return
+      this.setTicketKeys = (keys) => {
+        setTicketKeys.call(this, keys)
+        chosen.add(this)
+      }
+    },
+  })
+}

@@ -1,0 +1,55 @@
+// Runs in the master: one listening socket, and the file of a Unix socket.
+import type { Worker } from 'node:cluster'
+import { lstatSync, renameSync, rmSync } from 'node:fs'
+import { attempt } from '../../kit/attempt'
+import { type BoundHandle, bindWithoutListening, type SocketQuery } from '../../node/bind'
+
+export class HeldSocket {
+  readonly users = new Set<Worker>()
+  /** The TLS ticket keys that all its workers use, and whether an app chose them. */
+  tickets: unknown
+  ownTickets = false
+  private readonly path: string | undefined
+  private readonly file: string | undefined
+  private closed = false
+
+  constructor(
+    readonly handle: BoundHandle,
+    readonly query: SocketQuery,
+  ) {
+    this.path = query.port === -1 && query.address?.startsWith('/') ? query.address : undefined
+    this.file = this.fileAtPath()
+  }
+
+  /** Returns an errno on failure. */
+  static bind(query: SocketQuery): HeldSocket | number {
+    const handle = bindWithoutListening(query)
+    return typeof handle === 'number' ? handle : new HeldSocket(handle, query)
+  }
+
+  /** Whether it is a Unix socket that clients can no longer reach, or whose file has another mode than `query` wants. */
+  needsNewFile({ readableAll, writableAll }: SocketQuery): boolean {
+    const sameMode = !readableAll === !this.query.readableAll && !writableAll === !this.query.writableAll
+    return this.path !== undefined && !(sameMode && this.fileAtPath() === this.file)
+  }
+
+  removeFile(): void {
+    if (this.path && this.fileAtPath() === this.file) attempt(() => rmSync(this.path as string))
+  }
+
+  close(): void {
+    if (this.closed) return
+    this.closed = true
+    // libuv removes whatever is at the path, so a file that is another socket's by now steps aside.
+    const { path = '' } = this
+    const aside = `${path}.${process.pid}`
+    const stepsAside = this.fileAtPath() !== this.file && attempt(() => [renameSync(path, aside)])
+    this.handle.close()
+    if (stepsAside) attempt(() => renameSync(aside, path))
+  }
+
+  private fileAtPath(): string | undefined {
+    const stats = this.path ? attempt(() => lstatSync(this.path as string, { bigint: true })) : undefined
+    return stats && `${stats.dev}:${stats.ino}`
+  }
+}
