@@ -1,6 +1,8 @@
 // What is measured for every launcher. Each function resolves to the rounds' values, by launcher.
+const { once } = require('node:events')
 const { Agent } = require('node:http')
 const { setTimeout: sleep } = require('node:timers/promises')
+const { WebSocket } = require('ws')
 const { request } = require('../support/client')
 const { load } = require('../support/load')
 const { LAUNCHERS, using, statusOf } = require('./launchers')
@@ -44,6 +46,21 @@ const busiest = (crashes) => async (app) => {
   // The clients reconnect at once, as real ones do, before the replacement is up.
   await Promise.all([useAll(), app.listened(5)])
   return useAll()
+}
+
+/** Opens 200 WebSockets 5 ms apart. Each is told the pid of its worker. */
+async function busiestInWebSockets(app) {
+  await sleep(300)
+  const sockets = []
+  const greetings = []
+  for (let opened = 0; opened < 200; opened++) {
+    sockets.push(new WebSocket(`ws://127.0.0.1:${app.port}`))
+    greetings.push(once(sockets.at(-1), 'message'))
+    await sleep(5)
+  }
+  const pids = (await Promise.all(greetings)).map(String)
+  for (const socket of sockets) socket.terminate()
+  return Math.max(...pids.map((pid) => pids.filter((other) => other === pid).length)) / 50
 }
 
 const posts = (app, options) => load(NO_TEST, app.port, { keptAlive: 32, fresh: 0, slow: 0, ...options })
@@ -129,6 +146,11 @@ module.exports = {
   rebalance: {
     title: 'The same after a crash',
     measure: each(SUPERVISORS, 3, { workers: 4 }, busiest(true)),
+    limit: 1.15,
+  },
+  websockets: {
+    title: 'Busiest of 4 workers over the mean, in WebSockets',
+    measure: each(LAUNCHERS, 5, { workers: 4, app: 'ws' }, busiestInWebSockets),
     limit: 1.15,
   },
   reloads: {

@@ -17,7 +17,11 @@ function realistic() {
   })
 }
 
-createServer(process.env.APP === 'express' ? realistic() : hello).listen(Number(process.env.PORT), () => {
+const server = createServer(process.env.APP === 'express' ? realistic() : hello)
+if (process.env.APP === 'ws')
+  new (require('ws').WebSocketServer)({ server }).on('connection', (socket) => socket.send(body))
+
+server.listen(Number(process.env.PORT), () => {
   // Not through stdout, which pm2 relays.
   writeFileSync(process.env.REPORTS, `${process.pid}\n`)
 })
