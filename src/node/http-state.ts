@@ -53,8 +53,8 @@ export function idleTest(): (socket: Internal) => boolean {
       const key = Object.getOwnPropertySymbols(server).find(
         (symbol) => symbol.description === 'http.server.connections',
       )
-      const list = key && (Reflect.get(server, key) as { idle(): unknown[] } | undefined)
-      idleParsers.set(server, list && new Set(list.idle()))
+      const list = key && (Reflect.get(server, key) as { idle?(): unknown[] } | undefined)
+      idleParsers.set(server, list?.idle && new Set(list.idle()))
     }
     return socket.bytesRead === 0 || (idleParsers.get(server)?.has(parser) ?? true)
   }

@@ -5,6 +5,7 @@ import type { SendHandle } from 'node:child_process'
 import cluster from 'node:cluster'
 import type { Server } from 'node:net'
 import type { SocketQuery } from './bind'
+import { handleForBun } from './bun'
 import { privateMessages } from './messages'
 
 export interface ListenHandle {
@@ -32,7 +33,8 @@ export function provideSockets(provide: (...args: [...Parameters<GetServer>, ask
 }
 
 export function listenHandleOf(server: Internal): ListenHandle | undefined {
-  return server._handle ?? undefined
+  const handle = server._handle ?? undefined
+  return handle && 'stop' in handle ? handleForBun(server, handle as { stop(): unknown }) : handle
 }
 
 /** Has Node emit its own `listening` events in the master. */
@@ -68,7 +70,7 @@ export function holdConnections(handle: ListenHandle): { readonly taken: readonl
 
 /** Closes a server's socket behind its back: the server still looks open, so the app's own `close()` succeeds. */
 export function closeBehind(server: Internal, handle: ListenHandle, onClose: () => void): void {
-  if (server._handle !== handle) return
+  if (listenHandleOf(server) !== handle) return
   const address = server.address()
   const getsockname = (out: object): number => {
     Object.assign(out, address)
