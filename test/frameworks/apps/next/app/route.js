@@ -1,0 +1,3 @@
+import { quick } from '../../work.js'
+
+export const POST = async () => Response.json(quick())
