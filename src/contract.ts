@@ -84,8 +84,8 @@ export interface WorkerInfo {
 
 /** Why a worker is gone: it failed, it ended by itself, or the master retired, killed or stopped it. */
 export type ExitCause = 'crash' | 'leave' | 'retire' | 'kill' | 'stop'
-/** Why a worker is stopping: the cluster stops, it was retired or signalled, it disconnected, or its master died. */
-export type StopCause = 'stop' | 'retire' | 'signal' | 'disconnect' | 'orphan'
+/** Why a worker is stopping: the cluster stops, it was retired or signalled, it left or crashed, or its master died. */
+export type StopCause = 'stop' | 'retire' | 'signal' | 'disconnect' | 'crash' | 'orphan'
 
 /** The events of a cluster, with their arguments. */
 export interface ClusterEvents {
@@ -118,6 +118,8 @@ export interface Fork {
   cwd: string | undefined
   /** The file that Node runs. */
   entry: string
+  /** Calls `listener` with the worker as soon as its process exists, before the `fork` event. */
+  onStart(listener: (worker: WorkerInfo) => void): void
   /** Gives the worker one more descriptor, and returns its number there. `listener` gets the master's end. */
   pipe(listener: (stream: Duplex, worker: WorkerInfo) => void): number
 }
@@ -185,6 +187,10 @@ export interface Self extends Context {
   onStop(hook: () => unknown): void
   /** Calls `listener` once with each server that listens in this worker, now or later. */
   onServer(listener: (server: Server) => void): void
+  /** How many connections its servers hold. */
+  connections(): number
+  /** Leaves as a worker that crashed of `error`, but answers the requests in flight first. It exits with code 1. */
+  crash(error: unknown): void
   /** Stops this worker from shedding connections, for a plugin that decides itself where they go. */
   keepConnections(): void
   /** The worker's end of the private channel called `name`. */

@@ -13,7 +13,7 @@ export interface MasterTraffic extends Pick<Cluster, 'share'> {
   stop(): void
 }
 
-export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections'> {
+export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {
   /** Calls `action` once every `listen()` so far has had its answer. */
   whenAnswered(action: () => void): void
   /** Has the master explain an error that this worker dies of, if it concerns an address. */

@@ -1,4 +1,6 @@
 // What master and worker say to each other about the life cycle.
+
+import { stackOf, textOf } from '../kit/log'
 import { privateMessages } from '../node/messages'
 
 /**
@@ -15,6 +17,16 @@ export function protocolMismatch(master = 1, worker = 1): string | undefined {
   return `the worker's thronged speaks protocol ${worker} and the master's ${master}, so this version needs a restart`
 }
 
+export interface CrashReport {
+  reason: string
+  code?: string
+  stack?: string
+}
+
+export function reportOf(error: unknown): CrashReport {
+  return { reason: textOf(error).slice(0, 500), code: textOf(Object(error).code), stack: stackOf(error).slice(0, 4000) }
+}
+
 type PluginMessage = { type: 'plugin'; name: string; body: unknown }
 
 export type ToMaster =
@@ -22,7 +34,8 @@ export type ToMaster =
   | { type: 'hello'; protocol?: number }
   | { type: 'booted'; running?: boolean }
   | { type: 'ready' | 'leaving' }
-  | { type: 'crash'; reason: string }
+  /** With `drains`, the worker answers its requests before it exits. */
+  | ({ type: 'crash'; drains?: boolean } & CrashReport)
   | { type: 'warning'; text: string }
 
 export type ToWorker =

@@ -44,6 +44,10 @@ export class Connections {
     return this.sockets.length
   }
 
+  get count(): number {
+    return this.open().length
+  }
+
   watch(server: Server): void {
     const { sockets, freePlaces, onChange } = this
     this.servers.add(server)

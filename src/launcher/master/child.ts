@@ -11,20 +11,14 @@ import { type ForkHook, forkWorker } from './fork'
 import type { MasterConfig } from './options'
 import type { Member } from './pool'
 import { Evidence, type News } from './readiness'
+import type { Circumstances, Exit } from './verdict'
+import { judgeExit } from './verdict'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
 /** A worker that never listened, and fails sooner than this, may have been waiting for its database all along. */
 const LONGEST_BOOT = 60_000
-
-export interface Exit {
-  code: number | null
-  signal: string | null
-  cause: ExitCause
-  /** What happened, as the rest of a sentence about the worker. */
-  how: string
-  failed: boolean
-}
+const SHORT_LIFE = 1000
 
 export interface Observer {
   readonly traffic: MasterTraffic
@@ -53,10 +47,7 @@ export class Child implements Member {
   private readonly seen: Evidence
   /** Whether it took over from a worker that served, so that presumed readiness is enough. */
   vouchedFor = false
-  private cause: ExitCause | undefined
-  private killedFor: string | undefined
-  /** The error that it died of. */
-  crash: string | undefined
+  readonly known: Circumstances = {}
   private readonly timers: (() => void)[] = []
 
   constructor(
@@ -84,6 +75,16 @@ export class Child implements Member {
 
   get serves(): boolean {
     return this.state === 'ready' && (this.vouchedFor || this.seen.serves(this.uptime))
+  }
+
+  /** Whether it has got through its boot for certain. */
+  get hasBooted(): boolean {
+    return this.readyAt !== undefined && (this.seen.proven || (this.seen.booted && !this.seen.running))
+  }
+
+  /** Whether it has run only briefly, and shown no sign of serving. */
+  get isShortLived(): boolean {
+    return !this.seen.proven && this.uptime < SHORT_LIFE
   }
 
   private get uptime(): number {
@@ -120,7 +121,7 @@ export class Child implements Member {
   }
 
   kill(reason: string): void {
-    this.killedFor ??= reason
+    this.known.killedFor ??= reason
     this.signal('SIGKILL')
   }
 
@@ -146,7 +147,9 @@ export class Child implements Member {
     })
     this.observer.traffic.watch(worker, (sockets) => this.progress({ sockets }))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
-    worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => this.exited(code, signal))
+    worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
+      this.end(judgeExit(code, signal, this.known, this.config)),
+    )
   }
 
   private receive(message: ToMaster, handle?: SendHandle): void {
@@ -155,6 +158,7 @@ export class Child implements Member {
       if (mismatch) return this.kill(mismatch)
       for (const post of this.outbox ?? []) post()
       this.outbox = undefined
+      this.known.greeted = true
       this.progress({})
     } else if (message.type === 'booted') this.progress({ booted: true, running: message.running ?? false })
     else if (message.type === 'ready') this.progress({ declared: true })
@@ -162,8 +166,10 @@ export class Child implements Member {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
-    } else if (message.type === 'crash') this.crash = message.reason
-    else if (message.type === 'warning') this.config.log.once(message.text)
+    } else if (message.type === 'crash') {
+      this.known.crash ??= message
+      if (message.drains) this.leave('crash')
+    } else if (message.type === 'warning') this.config.log.once(message.text)
     else if (message.type === 'plugin') this.observer.pluginMessage(this, message.name, message.body, handle)
   }
 
@@ -190,30 +196,16 @@ export class Child implements Member {
    * returned, or it met the same error as the worker that failed before it.
    */
   failedAtBoot(previousCrash: string | undefined): boolean {
-    const repeats = this.crash !== undefined && this.crash === previousCrash
+    const repeats = previousCrash !== undefined && this.known.crash?.reason === previousCrash
     return !this.seen.proven && this.uptime < LONGEST_BOOT && (this.seen.running || repeats)
   }
 
   private leave(cause: ExitCause): void {
     if (this.state === 'stopping') return
     this.state = 'stopping'
-    this.cause = cause
+    this.known.cause = cause
     this.later(this.config.grace, () => this.kill(`it was still running when grace (${this.config.grace} ms) ended`))
-    this.observer.left(this, cause === 'leave')
-  }
-
-  private exited(code: number | null, signal: NodeJS.Signals | null): void {
-    const killed = signal === 'SIGKILL' && this.killedFor !== undefined
-    // A stop signal ends a worker that is still booting, and some handlers exit as a shell would report one.
-    const stopped = signal
-      ? signal === this.config.stopSignal || this.config.signals.includes(signal)
-      : this.cause !== undefined && (code === 130 || code === 143)
-    const failed = code !== 0 && !stopped
-    let how = signal ? `was killed by ${signal}` : `exited with code ${code}`
-    if (killed) how += `: ${this.killedFor}`
-    else if (signal === 'SIGKILL') how += ', perhaps for lack of memory'
-    else if (this.crash) how += ` (${this.crash})`
-    this.end({ code, signal, how, failed, cause: killed ? 'kill' : failed ? 'crash' : (this.cause ?? 'leave') })
+    this.observer.left(this, cause === 'leave' || cause === 'crash')
   }
 
   private failedToFork(error: Error): void {

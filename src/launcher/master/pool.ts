@@ -46,6 +46,7 @@ export class Pool<M extends Member> {
   private readonly slots: Slot<M>[] = []
   /** Every worker that has not exited, with or without a slot. */
   private readonly alive = new Set<M>()
+  private readonly accounted = new WeakSet<M>()
   private phase: 'new' | 'running' | 'stopped' = 'new'
   private reforkUntil = Infinity
   private failingSince: number | undefined
@@ -131,29 +132,38 @@ export class Pool<M extends Member> {
     else promote()
   }
 
-  /** A worker has stopped serving, though its process may go on for a while. */
-  left(member: M): void {
-    this.vacate(member, 'disconnected')
+  /** A worker has stopped serving, though its process may go on for a while. `failure` says how it crashed, if it did. */
+  left(member: M, failure?: string): void {
+    this.vacate(member, failure ?? 'disconnected')
+    if (failure) this.account(member, failure, true, false)
     this.reconcile()
   }
 
   /** A worker's process is gone. `atBoot` means that it failed before it ever served, however long that took. */
   exited(member: M, how: string, failed: boolean, atBoot = false): void {
-    const slot = this.slots[member.slot]
     this.vacate(member, how, atBoot)
     this.alive.delete(member)
+    this.account(member, how, failed, atBoot)
+    this.reconcile()
+  }
+
+  /** Counts a worker's end, once, towards the back-off and giving up. */
+  private account(member: M, how: string, failed: boolean, atBoot: boolean): void {
+    if (this.accounted.has(member)) return
+    this.accounted.add(member)
+    const slot = this.slots[member.slot]
     if (slot?.former?.member === member) {
       slot.failures = failed ? slot.failures + 1 : 0
       slot.former.failure = failed ? `worker ${member.id} ${how}` : undefined
       // Others are most likely in the same long boot, until they have outlived it.
       const bootTime = atBoot ? this.uptime(member) : 0
-      const healthy = !failed || [member, ...this.alive].some((other) => this.stayedUp(other, bootTime))
+      const others = [...this.alive].filter((other) => !this.accounted.has(other))
+      const healthy = !failed || [member, ...others].some((other) => this.stayedUp(other, bootTime))
       this.failingSince = healthy ? undefined : (this.failingSince ?? this.host.now())
       if (this.phase === 'running' && this.host.now() >= this.giveUpAt) {
         this.host.end(`giving up: no worker has stayed up for ${this.respawn.giveUpAfter} ms; ${slot.former.failure}`)
       }
     } else if (this.stayedUp(member)) this.failingSince = undefined
-    this.reconcile()
   }
 
   private get giveUpAt(): number {

@@ -4,10 +4,18 @@ import { EventEmitter } from 'node:events'
 import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import type { MasterTraffic } from '../attachment'
-import { Child, type Exit, type Observer } from './child'
+import { Child, type Observer } from './child'
 import type { ForkHook } from './fork'
 import type { MasterConfig } from './options'
 import { Pool } from './pool'
+import type { Exit } from './verdict'
+import { summaryOf } from './verdict'
+
+/** This many for each slot get a warning. */
+const QUICK_EXITS = 5
+const EXITS_AT_ONCE =
+  'workers keep exiting with code 0 just after they start, and are reforked each time; see what they print, ' +
+  'or set lifetime: 0 if they are meant to run once'
 
 export class Supervisor implements Observer {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
@@ -17,13 +25,17 @@ export class Supervisor implements Observer {
   readonly forkHooks: ForkHook[] = []
   readonly pool: Pool<Child>
   private started = false
+  /** Whether any worker has got through its boot. */
+  private start: 'unproven' | 'proven' | 'refused' = 'unproven'
+  /** How many workers in a row have exited cleanly just after their boot. */
+  private quickExits = 0
   private lastCrash: string | undefined
   private stopping: { clean: boolean; done(clean: boolean): void } | undefined
 
   constructor(
     private readonly config: MasterConfig,
     readonly traffic: MasterTraffic,
-    onEnd: (trouble?: string) => void,
+    private readonly onEnd: (trouble?: string) => void,
   ) {
     const fork = (slot: number, sockets: number): Child => {
       const child = new Child(slot, sockets, config, this)
@@ -39,12 +51,7 @@ export class Supervisor implements Observer {
       }
       return after(time, act, { keepsAlive: true })
     }
-    const end = (trouble?: string): void => {
-      this.pool.stop()
-      // After the exit that caused it has been told.
-      process.nextTick(onEnd, trouble)
-    }
-    this.pool = new Pool({ now, after: wake, fork, retire, end }, config.respawn)
+    this.pool = new Pool({ now, after: wake, fork, retire, end: this.end }, config.respawn)
     this.pool.scale(config.count)
   }
 
@@ -87,6 +94,7 @@ export class Supervisor implements Observer {
   }
 
   progressed(child: Child, becameReady: boolean): void {
+    if (child.hasBooted && this.start === 'unproven') this.start = 'proven'
     if (becameReady) {
       this.config.log.info(`${child.name} is ready`)
       if (child.worker) this.traffic.ready(child.worker)
@@ -99,7 +107,9 @@ export class Supervisor implements Observer {
   left(child: Child, byItself: boolean): void {
     if (child.worker) this.traffic.left(child.worker)
     // If it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
-    if (byItself) void afterPoll(1).then(() => this.pool.left(child))
+    const { cause, crash } = child.known
+    const failure = cause === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
+    if (byItself) void afterPoll(1).then(() => this.pool.left(child, failure))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)
@@ -107,19 +117,36 @@ export class Supervisor implements Observer {
     })
   }
 
-  exited(child: Child, { code, signal, cause, how, failed }: Exit): void {
+  exited(child: Child, { code, signal, cause, how, failed, incurable }: Exit): void {
     const { stopping } = this
     const heldSlot = this.holdsSlot(child)
     this.children.delete(child)
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause))
+    if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
-    const level = failed && !this.pool.isSuccessor(child) ? 'warn' : 'info'
+    const level = failed && !this.pool.isSuccessor(child) && this.start !== 'refused' ? 'warn' : 'info'
     // The refork comes first, since a log line can take milliseconds.
     this.pool.exited(child, how, failed, failed && child.failedAtBoot(this.lastCrash))
-    if (failed) this.lastCrash = child.crash
+    if (failed) this.lastCrash = child.known.crash?.reason
+    this.quickExits = cause === 'leave' && child.isShortLived ? this.quickExits + 1 : 0
+    if (this.quickExits >= QUICK_EXITS * Math.max(this.pool.count, 1) && this.pool.reforks)
+      this.config.log.once(EXITS_AT_ONCE)
     this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)
     if (stopping && failed) stopping.clean = false
     if (stopping && this.children.size === 0) stopping.done(stopping.clean)
+  }
+
+  /** Ends a start that waiting cannot cure, unless a `lifetime` or a plugin says to wait. */
+  private refuseStart(reason: string): void {
+    if (this.start !== 'unproven' || !this.pool.reforks || this.config.respawn.giveUpAfter === Infinity) return
+    this.start = 'refused'
+    this.end(reason)
+  }
+
+  private readonly end = (trouble?: string): void => {
+    this.pool.stop()
+    // After the exit that caused it has been told.
+    process.nextTick(this.onEnd, trouble)
   }
 
   pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void {

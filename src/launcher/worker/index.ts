@@ -1,11 +1,10 @@
 // Runs in a worker: its life cycle up to the stop.
 import cluster, { type Worker } from 'node:cluster'
 import type { Log, Self } from '../../contract'
-import { textOf } from '../../kit/log'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
 import type { WorkerTraffic } from '../attachment'
-import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../channel'
+import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, reportOf, toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 import { pluginChannels } from './plugin-channels'
@@ -37,6 +36,8 @@ export async function runWorker(
     onStop: (hook) => void stop.hooks.push(hook),
     onServer: traffic.onServer,
     keepConnections: traffic.keepConnections,
+    connections: traffic.connections,
+    crash: (error) => stop.crash(error),
     channel: pluginChannels(),
   }
 
@@ -82,7 +83,7 @@ function reportCrashes(traffic: WorkerTraffic): void {
   process.on('uncaughtExceptionMonitor', (error) => {
     const report = (): void => {
       traffic.explain(error)
-      void toMaster.send(process, { type: 'crash', reason: textOf(error).slice(0, 500) })
+      void toMaster.send(process, { type: 'crash', ...reportOf(error) })
     }
     process.once('exit', report)
     // Still running, so something has handled it.

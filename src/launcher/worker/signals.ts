@@ -25,5 +25,12 @@ export function deliver(signal: NodeJS.Signals, onRaised: () => void): void {
     if (!hasOwnHandler(signal)) onRaised()
     return true
   }
-  Reflect.apply(process.emit, process, [signal, signal, signalNumber(signal)])
+  try {
+    Reflect.apply(process.emit, process, [signal, signal, signalNumber(signal)])
+  } catch (error) {
+    // As uncaught as after a real signal. If something handles it, the stop must go on.
+    process.nextTick(() => {
+      throw error
+    })
+  }
 }

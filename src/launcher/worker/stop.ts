@@ -7,7 +7,7 @@ import { deferred } from '../../kit/deferred'
 import { startThread } from '../../kit/thread'
 import { delayPlannedDisconnect, outliveMaster } from '../../node/worker-record'
 import type { WorkerTraffic } from '../attachment'
-import { toMaster, toWorker } from '../channel'
+import { reportOf, toMaster, toWorker } from '../channel'
 import { finishWrites, flushOutput, runHooks } from '../exit'
 import type { Config } from '../options'
 import type { StopTimes } from '../times'
@@ -24,6 +24,7 @@ export class Stop {
   private appIsDone = false
   private readonly appDone = deferred()
   private disconnecting = false
+  private crashed = false
   /** When grace ends. */
   private deadline = Infinity
   /** Resolves when only the hooks' time is left of grace. */
@@ -58,6 +59,17 @@ export class Stop {
     this.begin('disconnect')
   }
 
+  /** An app that has failed gets no signal, and is not waited for. Its requests are. */
+  crash(error: unknown): void {
+    if (this.crashed) return
+    this.crashed = true
+    process.exitCode = 1
+    void toMaster.send(process, { type: 'crash', drains: true, ...reportOf(error) })
+    this.appDone.resolve()
+    this.begin('crash')
+    after(this.deadline - this.times.lastWord - now(), () => process.exit(1))
+  }
+
   begin(cause: StopCause, signal?: NodeJS.Signals): void {
     if (this.signal.aborted) return
     void toMaster.send(process, { type: 'leaving' })
@@ -78,6 +90,7 @@ export class Stop {
     await this.stopAccepting(cause)
     const { drained } = await this.answerRequests(began)
     appInControl ||= this.handOver(signal)
+    if (this.crashed) await this.endLasting()
     await drained
     if (!appInControl) await this.traffic.closeServers()
     this.traffic.allowListen(true)
@@ -92,7 +105,7 @@ export class Stop {
   private async stopAccepting(cause: StopCause): Promise<void> {
     // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
     if (cause === 'signal') await within(this.times.linger, masterHasHeard())
-    const clusterGoesOn = cause === 'retire' || cause === 'disconnect'
+    const clusterGoesOn = cause === 'retire' || cause === 'disconnect' || cause === 'crash'
     await this.traffic.stopAccepting(!clusterGoesOn)
   }
 
@@ -106,9 +119,15 @@ export class Stop {
     return { drained }
   }
 
+  /** Ends WebSockets and the like as soon as every request has been answered. */
+  private async endLasting(): Promise<void> {
+    await new Promise<void>((answered) => void this.traffic.drain(answered))
+    this.traffic.closeEndless()
+  }
+
   /** Gives the signal to the app's own handler, and returns whether it has one. */
   private handOver(signal: NodeJS.Signals | undefined): boolean {
-    if (signal === undefined || this.appIsDone || !hasOwnHandler(signal)) return false
+    if (signal === undefined || this.appIsDone || this.crashed || !hasOwnHandler(signal)) return false
     const lateFrom = this.config.handlers === 'auto' ? now() + this.times.lateClose : Infinity
     this.traffic.onClose(() => now() >= lateFrom && !this.appIsDone && this.config.log.once(LATE_CLOSE))
     this.traffic.allowListen(true)

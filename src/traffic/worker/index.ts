@@ -18,7 +18,7 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
   const closeListeners: (() => void)[] = []
 
   const drain: WorkerTraffic['drain'] = (onAnswered) =>
-    connections.drain(times.linger, onAnswered, () => servers.hasUnplaced)
+    connections.drain(times.linger, onAnswered, () => servers.unplaced > 0)
 
   function onClose(): void {
     // After `close()` has returned, when the server no longer says that it listens.
@@ -44,6 +44,7 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
     keepConnections() {
       servers.sheds = false
     },
+    connections: () => connections.count + servers.unplaced,
     whenAnswered: (action) => servers.whenAnswered(action),
     explain: explainInUse,
     giveNotice() {

@@ -60,9 +60,9 @@ export class Servers {
     if (this.direct) this.direct.stopping = true
   }
 
-  /** Whether connections have been accepted that no server has yet. */
-  get hasUnplaced(): boolean {
-    return Boolean(this.direct?.unplaced.size)
+  /** How many connections have been accepted that no server has yet. */
+  get unplaced(): number {
+    return this.direct?.unplaced.size ?? 0
   }
 
   onServer(listener: (server: Server) => void): void {
