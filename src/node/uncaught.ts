@@ -1,0 +1,33 @@
+// Who else has a say in an uncaught error.
+// Undocumented: how `node:domain` and Sentry mark their listeners, and the global in which Sentry keeps its scope.
+import { attempt } from '../kit/attempt'
+
+/** A reporter's listener stands in for Node's default: it sends the error off, and exits unless another listens too. */
+function isReporter(listener: object): boolean {
+  return '_errorHandler' in listener
+}
+
+export function hasReporter(): boolean {
+  return process.listeners('uncaughtException').some(isReporter)
+}
+
+/** Whether the app decides itself if the process lives on. */
+export function appHandlesUncaught(): boolean {
+  const isOwn = (listener: { name: string }): boolean =>
+    !isReporter(listener) && listener.name !== 'domainUncaughtExceptionClear'
+  return process.hasUncaughtExceptionCaptureCallback() || process.listeners('uncaughtException').some(isOwn)
+}
+
+/**
+ * Sentry's listener takes the first uncaught error for the process's last, and reports no other. This hands it the
+ * later ones. It passes over an error that it has seen.
+ */
+export function ensureReported(error: unknown): void {
+  if (!hasReporter()) return
+  attempt(() => {
+    const sentry = Reflect.get(globalThis, '__SENTRY__')
+    const { acs, defaultCurrentScope } = sentry[sentry.version]
+    const hint = { mechanism: { handled: false, type: 'onuncaughtexception' } }
+    ;(acs?.getCurrentScope() ?? defaultCurrentScope).captureException(error, hint)
+  })
+}
