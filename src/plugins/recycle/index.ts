@@ -3,13 +3,14 @@ import { after, every } from '../../kit/clock'
 import { optionsOf } from '../../kit/known-options'
 import { bytes, integer, invalid, positiveDuration } from '../../kit/readers'
 import { onAnswered } from '../../kit/requests'
+import { megabytes, SHARE_CHANNEL, shareMemory } from './budget'
 import { replacer } from './replacer'
 
 /** @internal For guard, which replaces workers at a limited rate too. */
 export { replacer } from './replacer'
 
 export interface RecycleOptions {
-  /** Resident memory, in bytes or as a size such as `'450MB'`. */
+  /** Resident memory, in bytes or as a size such as `'450MB'`. `'auto'` is each worker's share of the container's. */
   memory?: number | string | undefined
   /** Requests answered. */
   requests?: number | string | undefined
@@ -20,7 +21,8 @@ export interface RecycleOptions {
 /** `fresh` means that the worker was past the limit before it had done anything. */
 type Report = { limit: 'memory' | 'requests' | 'age'; reason: string; fresh: boolean }
 
-const MEMORY_POLL = 1000
+/** A share of the container leaves less room to grow in than a limit that someone chose. */
+const MEMORY_POLL = { chosen: 1000, auto: 100 }
 /** Each worker's `requests` and `age` are up to this much higher, so that workers do not all go together. */
 const JITTER = 0.1
 /** A worker that outgrows `memory` this soon will be followed by one that does too. */
@@ -30,13 +32,13 @@ const LONGEST_PAUSE = 300_000
 /** Replaces a worn worker, successor first, before the platform kills it. */
 export function recycle(options: RecycleOptions): Plugin {
   const given = optionsOf('recycle', options, ['memory', 'requests', 'age'])
-  const memory = bytes('recycle memory', given.memory)
+  const isAuto = /^\s*auto\s*$/i.test(String(given.memory))
+  const memory = isAuto ? Infinity : bytes('recycle memory', given.memory)
   const requests = integer('recycle requests', given.requests, 1)
   const age = positiveDuration('recycle age', given.age)
   if (!memory && !requests && !age)
     throw invalid('the options of recycle()', 'at least one of memory, requests and age', options)
   const jittered = (limit: number): number => Math.round(limit * (1 + Math.random() * JITTER))
-  const megabytes = (size: number): string => `${Math.round(size / 2 ** 20)} MB`
 
   return {
     name: 'recycle',
@@ -49,19 +51,25 @@ export function recycle(options: RecycleOptions): Plugin {
         warned.add(topic)
       }
       let wornYoung = 0
-      const replace = replacer(cluster, () =>
-        wornYoung > cluster.count ? Math.min(1000 * 2 ** wornYoung, LONGEST_PAUSE) : 0,
-      )
+      const refuseShare = isAuto ? shareMemory(cluster) : undefined
+      // With a share there is room for one successor only, and a worker that is kept waiting is killed.
+      const replace = isAuto
+        ? replacer(cluster, () => 0, { awaitsExit: true })
+        : replacer(cluster, () => (wornYoung > cluster.count ? Math.min(1000 * 2 ** wornYoung, LONGEST_PAUSE) : 0))
       cluster.on('ready', (worker) => {
         young.add(worker.id)
         after(YOUNG, () => young.delete(worker.id))
         void channel.send(worker, 'ready')
       })
       channel.on(({ limit, reason, fresh }, worker) => {
+        if (fresh && limit === 'memory' && refuseShare) return refuseShare('a fresh worker uses more than that')
         if (fresh) return warnOnce(limit, `recycle ${limit} is too low, and is ignored: in a fresh worker, ${reason}`)
         if (limit === 'memory') wornYoung = young.has(worker.id) ? wornYoung + 1 : 0
         if (wornYoung > cluster.count)
-          warnOnce('young', `recycle memory is too low, so recycling slows down: in seconds, ${reason}`)
+          warnOnce(
+            'young',
+            `recycle memory is too low${isAuto ? '' : ', so recycling slows down'}: in seconds, ${reason}`,
+          )
         replace(worker, reason)
       })
     },
@@ -75,19 +83,26 @@ export function recycle(options: RecycleOptions): Plugin {
       self.onServer(() => {
         baseline ??= process.memoryUsage.rss()
       })
+      let most = memory ?? Infinity
+      if (isAuto)
+        self.channel<number>(SHARE_CHANNEL).on((share) => {
+          most = share
+        })
       channel.on(() => {
         if (age) {
           const left = jittered(age) - process.uptime() * 1000
           after(left, () => report('age', `it is older than ${age} ms`, left <= 0))
         }
         if (!memory) return
-        const isOver = (used: number, fresh: boolean): boolean => {
-          if (used > memory)
-            report('memory', `it uses ${megabytes(used)}, over the limit of ${megabytes(memory)}`, fresh)
-          return used > memory
+        const fresh = baseline ?? process.memoryUsage.rss()
+        const isOver = (): boolean => {
+          const used = fresh > most ? fresh : process.memoryUsage.rss()
+          if (used > most)
+            report('memory', `it uses ${megabytes(used)}, over the limit of ${megabytes(most)}`, fresh > most)
+          return used > most
         }
-        if (isOver(baseline ?? process.memoryUsage.rss(), true)) return
-        const stopPolling = every(MEMORY_POLL, () => isOver(process.memoryUsage.rss(), false) && stopPolling())
+        if (most === Infinity || (fresh > most && isOver())) return
+        const stopPolling = every(MEMORY_POLL[isAuto ? 'auto' : 'chosen'], () => isOver() && stopPolling())
       })
       if (!requests) return
       let left = jittered(requests)

@@ -1,13 +1,22 @@
 // Runs in the master: replaces workers one at a time, at a limited rate.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { after } from '../../kit/clock'
+import { after, within } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 
 /** A successor that failed will most likely fail again, until someone deploys a fix. */
 const PAUSE_AFTER_FAILURE = 30_000
+/** Under a long grace, one WebSocket must not hold up the replacement of the others. */
+const LONGEST_EXIT = 5000
 
-/** Returns a function that queues a worker, once, for replacement. `pause` gives the wait after each one. */
-export function replacer(cluster: Cluster, pause: () => number): (worker: WorkerInfo, reason: string) => void {
+/**
+ * Returns a function that queues a worker, once, for replacement. `pause` gives the wait after each one, which
+ * with `awaitsExit` begins when the old worker's process is gone.
+ */
+export function replacer(
+  cluster: Cluster,
+  pause: () => number,
+  { awaitsExit = false } = {},
+): (worker: WorkerInfo, reason: string) => void {
   const queue = new Map<number, { worker: WorkerInfo; reason: string }>()
   let busy = false
   cluster.on('leave', ({ id }) => queue.delete(id))
@@ -22,6 +31,7 @@ export function replacer(cluster: Cluster, pause: () => number): (worker: Worker
     try {
       await cluster.replace(worker)
       queue.delete(worker.id)
+      if (awaitsExit) await within(LONGEST_EXIT, exitOf(cluster, worker))
       wait = pause()
     } catch (error) {
       // A worker that is going anyway, as at a stop, is no failure.
@@ -40,4 +50,14 @@ export function replacer(cluster: Cluster, pause: () => number): (worker: Worker
     queue.set(worker.id, { worker, reason })
     if (!busy) void next()
   }
+}
+
+function exitOf(cluster: Cluster, worker: WorkerInfo): Promise<void> {
+  return new Promise((resolve) => {
+    const check = (): void => {
+      if (cluster.workers().some(({ id }) => id === worker.id)) cluster.once('exit', check)
+      else resolve()
+    }
+    check()
+  })
 }
