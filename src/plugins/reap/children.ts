@@ -1,0 +1,34 @@
+// Runs in a worker: follows the children that it starts, for those that do not inherit its environment.
+import type { ChildProcess } from 'node:child_process'
+import { subscribe } from 'node:diagnostics_channel'
+import type { Process } from './processes'
+import { processOf } from './processes'
+
+/** A child that is to end with the worker, or the pid of one that no longer is. */
+export type ChildNews = Process | number
+
+export function followChildren(tell: (news: ChildNews) => void): void {
+  const session = processOf(process.pid)?.session
+  subscribe('child_process', (message) => {
+    const child = (message as { process: ChildProcess }).process
+    let released = false
+    let onRelease = (): void => {}
+    const { unref } = child
+    child.unref = () => {
+      released = true
+      onRelease()
+      unref.call(child)
+    }
+    // It is announced before it has a pid.
+    process.nextTick(() => {
+      const started = child.pid === undefined ? undefined : processOf(child.pid)
+      if (!started) return
+      const isDetached = started.session !== session
+      // Puppeteer and Playwright detach their browser too, but keep its pipes and wait for it. A daemon is let go.
+      if (isDetached && (released || !child.stdio.some(Boolean))) return
+      tell(started)
+      child.once('exit', () => tell(started.pid))
+      if (isDetached) onRelease = () => tell(started.pid)
+    })
+  })
+}

@@ -1,0 +1,85 @@
+import type { Cluster, Plugin, Self } from '../../contract'
+import { afterPoll, within } from '../../kit/clock'
+import { optionsOf } from '../../kit/known-options'
+import { nameOf } from '../../kit/log'
+import type { ChildNews } from './children'
+import { followChildren } from './children'
+import { Leftovers } from './leftovers'
+import { processOf } from './processes'
+
+/** From SIGTERM to SIGKILL. */
+const GRACE = 2000
+/** The same once the cluster has stopped: within the second that the master's hooks have at the least. */
+const LAST_GRACE = 800
+
+/** Ends the processes that a dead worker left behind, such as a browser or ffmpeg. Needs Linux. */
+export function reap(options?: Record<string, never>): Plugin {
+  optionsOf('reap', options, [])
+  const works = (): boolean => process.platform === 'linux' && processOf(process.pid)?.parent === process.ppid
+  return {
+    name: 'reap',
+    master(cluster) {
+      if (works()) reapAfterWorkers(cluster)
+      else cluster.log.warn("reap() does nothing here, since it needs Linux's /proc")
+    },
+    worker(self) {
+      if (works()) reportChildren(self)
+    },
+  }
+}
+
+/** Named after the master, so that a cluster inside a worker keeps the outer cluster's mark too. */
+function markOf(masterPid: number): string {
+  return `THRONGED_REAP_${masterPid}`
+}
+
+function reapAfterWorkers(cluster: Cluster): void {
+  const name = markOf(process.pid)
+  const byWorker = new Map<number, Leftovers>()
+  const ending = new Map<Leftovers, Promise<unknown>>()
+  const killAll = (): void => {
+    for (const leftovers of ending.keys()) leftovers.kill()
+  }
+
+  cluster.beforeFork(({ env, onStart }) => {
+    env[name] = `${Date.now()}-${Math.random().toString(36).slice(2)}`
+    onStart(({ id }) => byWorker.set(id, new Leftovers(`${name}=${env[name]}`)))
+  })
+  cluster.channel<ChildNews>('reap').on((news, { id }) => note(byWorker.get(id), news))
+  cluster.on('exit', (worker) => {
+    const leftovers = byWorker.get(worker.id)
+    if (!leftovers) return
+    const end = async (): Promise<void> => {
+      // Its last messages may be read after its exit.
+      await afterPoll(1)
+      byWorker.delete(worker.id)
+      const count = await leftovers.end(GRACE)
+      if (count > 0) cluster.log.info(`ended ${count} of the processes of ${nameOf(worker)}`)
+      ending.delete(leftovers)
+    }
+    ending.set(leftovers, end())
+  })
+  cluster.onStop(async () => {
+    // The last worker's `exit` event comes first.
+    await afterPoll(1)
+    if (!(await within(LAST_GRACE, Promise.all(ending.values())))) killAll()
+  })
+  process.on('exit', killAll)
+}
+
+function reportChildren(self: Self): void {
+  const name = markOf(process.ppid)
+  const channel = self.channel<never, ChildNews>('reap')
+  const own = new Leftovers(`${name}=${process.env[name]}`)
+  followChildren((news) => {
+    note(own, news)
+    void channel.send(news)
+  })
+  // With its master dead, nobody else will.
+  self.onStop(() => process.connected || own.end(Math.min(LAST_GRACE, self.grace / 5)))
+}
+
+function note(leftovers: Leftovers | undefined, news: ChildNews): void {
+  if (typeof news === 'number') leftovers?.known.delete(news)
+  else leftovers?.known.set(news.pid, news)
+}
