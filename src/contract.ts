@@ -93,7 +93,8 @@ export interface ClusterEvents {
   ready: [worker: WorkerInfo]
   /** The worker's state has become `stopping`, or it died unannounced. Comes once, before its `exit`. */
   leave: [worker: WorkerInfo]
-  exit: [worker: WorkerInfo, code: number | null, signal: string | null, cause: ExitCause]
+  /** `how` says what happened as the log does, such as `exited with code 1 (Error: no database)`. */
+  exit: [worker: WorkerInfo, code: number | null, signal: string | null, cause: ExitCause, how: string]
   /** Every slot is ready for the first time. */
   started: []
   stopping: []
@@ -105,11 +106,21 @@ export interface ReplaceOptions {
   timeout?: Duration | undefined
   /** Time for which it must then stay up before the old worker is retired. Default: `0`. */
   settle?: Duration | undefined
+  /** Time that the old worker gets to finish. Default: the cluster's `grace`. */
+  grace?: Duration | undefined
+  /** Called when the successor would be ready. It is not, and takes no traffic, until this resolves. */
+  check?: ((successor: WorkerInfo) => unknown) | undefined
+  /** Called when it has settled. The old worker is retired only if this resolves. */
+  confirm?: ((successor: WorkerInfo) => unknown) | undefined
+  /** Any value, by which a `beforeFork` hook can know this successor. */
+  tag?: unknown
 }
 
 /** A worker that is about to be forked. What a `beforeFork` hook changes here holds for this worker alone. */
 export interface Fork {
   readonly slot: number
+  /** The `tag` that was given to `replace()`, for a successor. */
+  readonly tag: unknown
   /** Variables on top of the master's own. `undefined` removes one. */
   readonly env: Record<string, string | undefined>
   /** Node's own flags. */
@@ -118,6 +129,8 @@ export interface Fork {
   cwd: string | undefined
   /** The file that Node runs. */
   entry: string
+  /** Where `worker` is a path: the module that is loaded, with its symlinks unresolved. */
+  module: string | undefined
   /** Calls `listener` with the worker as soon as its process exists, before the `fork` event. */
   onStart(listener: (worker: WorkerInfo) => void): void
   /** Gives the worker one more descriptor, and returns its number there. `listener` gets the master's end. */
@@ -155,6 +168,8 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
    * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone.
    */
   replace(worker: { id?: number; slot: number }, options?: ReplaceOptions): Promise<WorkerInfo>
+  /** Has a successor wait to be forked while there are `most` processes beyond one for each slot. */
+  limitSurge(most: number): void
   /** Sends SIGKILL at once. `reason` goes into the log, and the worker is reforked as after a crash. */
   kill(worker: { id: number }, reason: string): void
   /** Stops the cluster as a signal would. Resolves when the workers are gone and the `onStop` hooks have run. */

@@ -3,9 +3,11 @@
 
 interface Builtins {
   http: typeof import('node:http')
+  http2: typeof import('node:http2')
   inspector: typeof import('node:inspector')
   module: typeof import('node:module')
   os: typeof import('node:os')
+  v8: typeof import('node:v8')
   worker_threads: typeof import('node:worker_threads')
 }
 

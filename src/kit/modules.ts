@@ -1,16 +1,29 @@
 // Finds and loads users' modules and optional peers.
 import { dirname, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { attempt } from './attempt'
 import { reader } from './readers'
 
-export const modulePath = reader('the path of a module, from the working directory or the entry file', (value) => {
-  for (const base of ['.', dirname(process.argv[1] ?? '.')]) {
-    try {
-      return require.resolve(resolve(base, value as string))
-    } catch {}
-  }
-  return undefined
-})
+/** Holds, as JSON, the path that the master knows a module by and the one that a hook wants loaded in its place. */
+export const MODULE_VARIABLE = 'THRONGED_MODULE'
+
+/** The file of the module at an absolute path, if there is one. */
+export function fileOfModule(path: string): string | undefined {
+  const [known, instead] = JSON.parse(process.env[MODULE_VARIABLE] ?? '[]') as string[]
+  return attempt(() => require.resolve((path === known && instead) || path))
+}
+
+/** An absolute path that leads to a module, with its symlinks unresolved. */
+export const modulePlace = reader('the path of a module, from the working directory or the entry file', (value) =>
+  typeof value === 'string'
+    ? ['.', dirname(process.argv[1] ?? '.')].map((base) => resolve(base, value)).find(fileOfModule)
+    : undefined,
+)
+
+export function modulePath(name: string, value: unknown): string | undefined {
+  const place = modulePlace(name, value)
+  return place && fileOfModule(place)
+}
 
 export function importFile(path: string): Promise<unknown> {
   return import(pathToFileURL(path).href)

@@ -7,6 +7,9 @@ import type { Server } from 'node:net'
 /** Marks a request that this worker only passes on, so that it is counted once, where it is answered. */
 export const FORWARDED = Symbol.for('thronged.forwarded')
 
+/** Marks a connection that a worker has made to itself, which no other worker may be given. */
+export const PRIVATE = Symbol.for('thronged.private')
+
 /** The diagnostics channel on which guard publishes a `RequestError`. */
 export const REQUEST_ERRORS = 'thronged:request-error'
 

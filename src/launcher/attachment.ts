@@ -3,8 +3,11 @@ import type { Worker } from 'node:cluster'
 import type { Cluster, Self } from '../contract'
 
 export interface MasterTraffic extends Pick<Cluster, 'share'> {
-  /** Follows a new worker. `onListening` hears on how many sockets it listens, whenever that changes. */
-  watch(worker: Worker, onListening: (sockets: number) => void): void
+  /**
+   * Follows a new worker. `onListening` hears on how many sockets it listens, whenever that changes. One that is `held`
+   * takes no connection until it is ready.
+   */
+  watch(worker: Worker, onListening: (sockets: number) => void, held: boolean): void
   ready(worker: Worker): void
   /** The worker no longer serves. What it listened on is kept for its replacement. */
   left(worker: Worker): void

@@ -39,7 +39,9 @@ export type ToMaster =
   | { type: 'warning'; text: string }
 
 export type ToWorker =
-  PluginMessage | { type: 'stop'; cause: 'stop' | 'retire' | 'orphan'; signal: NodeJS.Signals } | { type: 'heard' }
+  | PluginMessage
+  | { type: 'stop'; cause: 'stop' | 'retire' | 'orphan'; signal: NodeJS.Signals; grace?: number }
+  | { type: 'heard' }
 
 export const toMaster = privateMessages<ToMaster>()
 export const toWorker = privateMessages<ToWorker>()

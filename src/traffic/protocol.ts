@@ -22,8 +22,12 @@ export type Report =
 export type Order =
   /** How many kept-alive connections to end, or how many new ones to offer to other workers. */
   | { type: 'shed' | 'offer'; count: number }
-  /** Comes with the socket. `askNode` means that Node's own distribution has the address. */
-  | { type: 'bound'; key: string; errno: number; tickets: unknown; askNode?: boolean }
+  /**
+   * Comes with the socket. `askNode` means that Node's own distribution has the address. From one that is
+   * `held`, the worker accepts nothing until it is told to `open`.
+   */
+  | { type: 'bound'; key: string; errno: number; tickets: unknown; askNode?: boolean; held?: boolean }
+  | { type: 'open' }
   /** Comes with a socket that replaces the worker's, or with an earlier one whose queue it is to empty. */
   | { type: 'rebound' | 'leftover'; key: string }
   | { type: 'tickets'; key: string; tickets: unknown }

@@ -1,6 +1,7 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
-import { duration, invalid } from '../../kit/readers'
+import { duration, integer, invalid } from '../../kit/readers'
+import type { Child } from './child'
 import { readCount } from './count'
 import type { MasterConfig } from './options'
 import type { MasterStop } from './stop'
@@ -16,7 +17,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     plugins,
     stop: () => stop.begin('stopping'),
     onStop: (hook) => void stop.hooks.push(hook),
-    beforeFork: (hook) => void supervisor.forkHooks.push(hook),
+    beforeFork: (hook) => void supervisor.forker.hooks.push(hook),
     beforeStop: (hook) => void stop.beforeHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
@@ -29,7 +30,15 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     async replace(worker, options = {}) {
       if (typeof worker?.slot !== 'number') throw invalid('the worker to replace', 'one of cluster.workers()', worker)
       const timeout = duration('timeout', options.timeout) ?? 60_000
-      return (await pool.replace(worker, { timeout, settle: duration('settle', options.settle) ?? 0 })).info
+      const settle = duration('settle', options.settle) ?? 0
+      const grace = duration('grace', options.grace)
+      const [check, confirm] = [options.check, options.confirm].map(
+        (step) => step && (async (child: Child) => step(child.info)),
+      )
+      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
+    },
+    limitSurge(most) {
+      pool.surge = integer('the limit for limitSurge()', most, 1) ?? Infinity
     },
     kill: (worker, reason) => supervisor.find(worker.id)?.kill(reason),
     neverGiveUp() {

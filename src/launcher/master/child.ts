@@ -3,13 +3,13 @@ import type { SendHandle } from 'node:child_process'
 import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
-import { nameOf } from '../../kit/log'
+import { nameOf, textOf } from '../../kit/log'
 import { forgetWorker } from '../../node/worker-record'
 import type { MasterTraffic } from '../attachment'
 import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
-import { type ForkHook, forkWorker } from './fork'
+import type { Forker } from './fork'
 import type { MasterConfig } from './options'
-import type { Member } from './pool'
+import type { Conditions, Member } from './pool'
 import { Evidence, type News } from './readiness'
 import type { Circumstances, Exit } from './verdict'
 import { judgeExit } from './verdict'
@@ -22,10 +22,11 @@ const SHORT_LIFE = 1000
 
 export interface Observer {
   readonly traffic: MasterTraffic
-  readonly forkHooks: readonly ForkHook[]
+  readonly forker: Forker
   forked(child: Child): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
+  failedCheck(child: Child, reason: string): void
   /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void
   exited(child: Child, exit: Exit): void
@@ -48,17 +49,21 @@ export class Child implements Member {
   /** Whether it took over from a worker that served, so that presumed readiness is enough. */
   vouchedFor = false
   readonly known: Circumstances = {}
+  private check: 'due' | 'running' | 'passed'
   private readonly timers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
     expectedSockets: number,
+    /** What it must meet, if it is a successor. */
+    private readonly trial: Conditions<Child> | undefined,
     private readonly config: MasterConfig,
     private readonly observer: Observer,
   ) {
+    this.check = trial?.check ? 'due' : 'passed'
     this.seen = new Evidence(config.readyWhen, expectedSockets)
     try {
-      this.watch(forkWorker(slot, observer.forkHooks))
+      this.watch(observer.forker.fork(slot, trial?.tag))
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -113,11 +118,14 @@ export class Child implements Member {
     })
   }
 
-  stop(cause: 'stop' | 'retire' | 'orphan', signal = this.config.stopSignal): void {
-    if (this.state === 'stopping') return
+  stop(cause: 'stop' | 'retire' | 'orphan', signal = this.config.stopSignal, grace = this.config.grace): void {
+    // One that was retired with a longer grace has no more than the cluster's once that stops.
+    if (this.state === 'stopping' && cause === 'retire') return
     if (this.outbox) this.signal(signal)
-    void this.send({ type: 'stop', cause, signal })
-    this.leave(cause === 'retire' ? cause : 'stop')
+    // JSON has no Infinity.
+    void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
+    if (this.state === 'stopping') this.killAfter(grace)
+    else this.leave(cause === 'retire' ? cause : 'stop', grace)
   }
 
   kill(reason: string): void {
@@ -145,7 +153,8 @@ export class Child implements Member {
         this.leave('leave')
       }
     })
-    this.observer.traffic.watch(worker, (sockets) => this.progress({ sockets }))
+    const mustProveItself = this.check === 'due' || (this.trial !== undefined && this.config.readyWhen === 'ready')
+    this.observer.traffic.watch(worker, (sockets) => this.progress({ sockets }), mustProveItself)
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
       this.end(judgeExit(code, signal, this.known, this.config)),
@@ -176,7 +185,8 @@ export class Child implements Member {
   private progress(news: News): void {
     if (this.state === 'stopping') return
     this.seen.add(news)
-    const becameReady = this.state === 'starting' && this.seen.isReady
+    if (this.check === 'due' && this.seen.isReady) this.runCheck()
+    const becameReady = this.state === 'starting' && this.seen.isReady && this.check === 'passed'
     if (becameReady) {
       this.state = 'ready'
       this.readyAt = now()
@@ -191,6 +201,17 @@ export class Child implements Member {
     this.observer.progressed(this, becameReady)
   }
 
+  private runCheck(): void {
+    this.check = 'running'
+    this.trial?.check?.(this).then(
+      () => {
+        this.check = 'passed'
+        this.progress({})
+      },
+      (error) => this.observer.failedCheck(this, `worker ${this.id} failed its check (${textOf(error)})`),
+    )
+  }
+
   /**
    * Whether a worker that has failed never got past its boot, though it was presumed ready: its function had not
    * returned, or it met the same error as the worker that failed before it.
@@ -200,12 +221,16 @@ export class Child implements Member {
     return !this.seen.proven && this.uptime < LONGEST_BOOT && (this.seen.running || repeats)
   }
 
-  private leave(cause: ExitCause): void {
+  private leave(cause: ExitCause, grace = this.config.grace): void {
     if (this.state === 'stopping') return
     this.state = 'stopping'
     this.known.cause = cause
-    this.later(this.config.grace, () => this.kill(`it was still running when grace (${this.config.grace} ms) ended`))
+    this.killAfter(grace)
     this.observer.left(this, cause === 'leave' || cause === 'crash')
+  }
+
+  private killAfter(grace: number): void {
+    this.later(grace, () => this.kill(`it was still running when grace (${grace} ms) ended`))
   }
 
   private failedToFork(error: Error): void {

@@ -2,6 +2,7 @@
 import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
+import { modulePlace } from '../../kit/modules'
 import { duration, given, oneOf, record } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
@@ -12,6 +13,8 @@ const KNOWN = `worker start master count workers lifetime grace signals handlers
 
 export interface MasterConfig extends Config {
   count: number
+  /** Where `worker` is a path: that path, made absolute. */
+  module: string | undefined
   lifetime: number
   respawn: Respawn
   readyWhen: 'auto' | 'listening' | 'started' | 'ready'
@@ -37,6 +40,7 @@ export function readMasterOptions(config: Config): MasterConfig {
     count:
       readCount(countName, options[countName]) ??
       defaultCount({ env: process.env, cpus: availableParallelism, read: readText, warn: log.warn }),
+    module: typeof config.worker === 'string' ? modulePlace('worker', options.worker || options.start) : undefined,
     lifetime: lifetime ?? Infinity,
     respawn,
     readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',

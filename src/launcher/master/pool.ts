@@ -15,21 +15,26 @@ export interface Host<M extends Member> {
   now(): number
   after(time: number, action: () => void): () => void
   /** Starts a worker whose predecessor listened on `sockets` sockets. Neither this nor `retire` calls back at once. */
-  fork(slot: number, sockets: number): M
-  retire(member: M): void
+  fork(slot: number, sockets: number, trial?: Conditions<M>): M
+  retire(member: M, grace?: number): void
   /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
   end(trouble?: string): void
 }
 
 /** A replacement in progress. */
-interface Trial<M> extends Conditions, Deferred<M> {
+interface Trial<M> extends Conditions<M>, Deferred<M> {
   successor?: M
   cancelTimer(): void
 }
 
-interface Conditions {
+export interface Conditions<M> {
   timeout: number
   settle: number
+  /** For the old worker. */
+  grace?: number | undefined
+  check?: ((successor: M) => Promise<unknown>) | undefined
+  confirm?: ((successor: M) => Promise<unknown>) | undefined
+  tag?: unknown
 }
 
 interface Slot<M> {
@@ -43,6 +48,8 @@ interface Slot<M> {
 }
 
 export class Pool<M extends Member> {
+  /** The most processes that successors may bring the cluster to, beyond one for each slot. */
+  surge = Infinity
   private readonly slots: Slot<M>[] = []
   /** Every worker that has not exited, with or without a slot. */
   private readonly alive = new Set<M>()
@@ -98,7 +105,7 @@ export class Pool<M extends Member> {
     this.reconcile()
   }
 
-  async replace(target: { id?: number; slot: number }, conditions: Conditions): Promise<M> {
+  async replace(target: { id?: number; slot: number }, conditions: Conditions<M>): Promise<M> {
     const slot = this.slots[target.slot]
     if (this.phase === 'stopped') throw new Error('the cluster is stopping')
     if (!slot) throw new Error(`there is no slot ${target.slot}`)
@@ -107,12 +114,7 @@ export class Pool<M extends Member> {
       return this.replace(await slot.trial.promise, conditions)
     }
     if (slot.trial) return slot.trial.promise
-    const cancelTimer = this.host.after(conditions.timeout, () => {
-      const name = trial.successor ? `worker ${trial.successor.id}` : 'the successor'
-      this.abandon(slot, `${name} was not ready within ${trial.timeout} ms`)
-      this.reconcile()
-    })
-    const trial: Trial<M> = { ...conditions, ...deferred<M>(), cancelTimer }
+    const trial: Trial<M> = { ...conditions, ...deferred<M>(), cancelTimer() {} }
     slot.trial = trial
     this.reconcile()
     return trial.promise
@@ -123,13 +125,25 @@ export class Pool<M extends Member> {
     const trial = slot?.trial
     if (!slot || trial?.successor !== member) return
     const promote = (): void => {
-      if (slot.holder) this.host.retire(slot.holder)
+      if (slot.trial !== trial) return
+      if (slot.holder) this.host.retire(slot.holder, trial.grace)
       slot.holder = member
       this.endTrial(slot)?.resolve(member)
     }
+    const settled = (): void => {
+      if (trial.confirm) trial.confirm(member).then(promote, (error: Error) => this.refuse(member, error.message))
+      else promote()
+    }
     trial.cancelTimer()
-    if (trial.settle > 0) trial.cancelTimer = this.host.after(trial.settle, promote)
-    else promote()
+    if (trial.settle > 0) trial.cancelTimer = this.host.after(trial.settle, settled)
+    else settled()
+  }
+
+  /** Ends a successor's trial, and keeps the old worker. */
+  refuse(member: M, reason: string): void {
+    if (!this.isSuccessor(member)) return
+    this.abandon(this.slots[member.slot] as Slot<M>, reason)
+    this.reconcile()
   }
 
   /** A worker has stopped serving, though its process may go on for a while. `failure` says how it crashed, if it did. */
@@ -205,6 +219,22 @@ export class Pool<M extends Member> {
     trial?.reject(new Error(reason))
   }
 
+  private fork(index: number, slot: Slot<M>): M {
+    const member = this.host.fork(index, slot.holder?.sockets ?? slot.sockets, slot.trial)
+    this.alive.add(member)
+    return member
+  }
+
+  /** Forks the successor once there is room for it. An empty slot always has room. */
+  private beginTrial(index: number, slot: Slot<M>, trial: Trial<M>): void {
+    if (trial.successor) return
+    if (slot.holder && this.alive.size - this.holders().filter(Boolean).length >= this.surge) return
+    const successor = this.fork(index, slot)
+    trial.successor = successor
+    const late = `worker ${successor.id} was not ready within ${trial.timeout} ms`
+    trial.cancelTimer = this.host.after(trial.timeout, () => this.refuse(successor, late))
+  }
+
   /** Forks whatever the slots lack and is due, and wakes again for what is not due yet. */
   private reconcile(): void {
     if (this.phase !== 'running') return
@@ -213,17 +243,12 @@ export class Pool<M extends Member> {
     const reforks = now < this.reforkUntil
     let wakeAt = this.reforkUntil
     for (const [index, slot] of this.slots.entries()) {
-      const fork = (): M => {
-        const member = this.host.fork(index, slot.holder?.sockets ?? slot.sockets)
-        this.alive.add(member)
-        return member
-      }
-      if (slot.trial) slot.trial.successor ??= fork()
+      if (slot.trial) this.beginTrial(index, slot, slot.trial)
       else if (!slot.holder && (!slot.former || reforks)) {
         const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
         // Giving up takes a failure, so one last attempt is made when its time has come.
         const at = now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due
-        if (at <= now) slot.holder = fork()
+        if (at <= now) slot.holder = this.fork(index, slot)
         else wakeAt = Math.min(wakeAt, at)
       }
     }

@@ -5,8 +5,9 @@ import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import type { MasterTraffic } from '../attachment'
 import { Child, type Observer } from './child'
-import type { ForkHook } from './fork'
+import { Forker } from './fork'
 import type { MasterConfig } from './options'
+import type { Conditions } from './pool'
 import { Pool } from './pool'
 import type { Exit } from './verdict'
 import { summaryOf } from './verdict'
@@ -22,7 +23,7 @@ export class Supervisor implements Observer {
   /** Plugins' messages, by channel name. */
   readonly channels = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
-  readonly forkHooks: ForkHook[] = []
+  readonly forker: Forker
   readonly pool: Pool<Child>
   private started = false
   /** Whether any worker has got through its boot. */
@@ -37,13 +38,14 @@ export class Supervisor implements Observer {
     readonly traffic: MasterTraffic,
     private readonly onEnd: (trouble?: string) => void,
   ) {
-    const fork = (slot: number, sockets: number): Child => {
-      const child = new Child(slot, sockets, config, this)
+    this.forker = new Forker(config.module)
+    const fork = (slot: number, sockets: number, trial?: Conditions<Child>): Child => {
+      const child = new Child(slot, sockets, trial, config, this)
       child.vouchedFor = this.pool.holders()[slot]?.serves ?? false
       this.children.add(child)
       return child
     }
-    const retire = (child: Child): void => child.stop('retire')
+    const retire = (child: Child, grace?: number): void => child.stop('retire', undefined, grace)
     const wake = (time: number, action: () => void): (() => void) => {
       const act = (): void => {
         action()
@@ -88,6 +90,10 @@ export class Supervisor implements Observer {
     return this.pool.holders()[child.slot] === child
   }
 
+  failedCheck(child: Child, reason: string): void {
+    this.pool.refuse(child, reason)
+  }
+
   forked(child: Child): void {
     this.config.log.debug(`${child.name} was forked`)
     this.events.emit('fork', child.info)
@@ -121,7 +127,7 @@ export class Supervisor implements Observer {
     const { stopping } = this
     const heldSlot = this.holdsSlot(child)
     this.children.delete(child)
-    process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause))
+    process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause, how))
     if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
     const level = failed && !this.pool.isSuccessor(child) && this.start !== 'refused' ? 'warn' : 'info'

@@ -46,7 +46,7 @@ export async function runWorker(
     if (message.type !== 'stop') return
     // A dying master waits for its workers, but can answer nothing more.
     if (message.cause === 'orphan' && process.connected) process.disconnect?.()
-    stop.begin(message.cause, message.signal)
+    stop.begin(message.cause, message.signal, message.grace)
   })
   reportCrashes(traffic)
   void toMaster.send(process, { type: 'hello', protocol: PROTOCOL })

@@ -11,6 +11,7 @@ import { reportOf, toMaster, toWorker } from '../channel'
 import { finishWrites, flushOutput, runHooks } from '../exit'
 import type { Config } from '../options'
 import type { StopTimes } from '../times'
+import { stopTimes } from '../times'
 import { deliver, hasOwnHandler } from './signals'
 
 const LATE_CLOSE =
@@ -70,17 +71,23 @@ export class Stop {
     after(this.deadline - this.times.lastWord - now(), () => process.exit(1))
   }
 
-  begin(cause: StopCause, signal?: NodeJS.Signals): void {
+  begin(cause: StopCause, signal?: NodeJS.Signals, grace = this.config.grace): void {
+    // A stop shortens the longer grace of a retirement. The app's own disconnect() does not.
+    if (!this.signal.aborted || cause !== 'disconnect') this.endWithin(grace)
     if (this.signal.aborted) return
     void toMaster.send(process, { type: 'leaving' })
     this.traffic.giveNotice()
     this.traffic.allowListen(true)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     this.traffic.allowListen(false)
-    this.deadline = now() + this.config.grace
-    after(this.config.grace - this.times.hooks, this.nearlyOver.resolve)
     void this.nearlyOver.promise.then(() => this.closeEndless())
     void this.run(cause, signal)
+  }
+
+  private endWithin(grace: number): void {
+    if (now() + grace >= this.deadline) return
+    this.deadline = now() + grace
+    after(grace - stopTimes(grace).hooks, this.nearlyOver.resolve)
   }
 
   private async run(cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {

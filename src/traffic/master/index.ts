@@ -5,7 +5,7 @@ import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canHoldSockets, type LentSocket, type SocketQuery, watchNodeListens } from '../../node/bind'
 import { readKeepAlive } from '../keep-alive'
-import { keyOf, reports, SOCKETS_VARIABLE } from '../protocol'
+import { keyOf, orders, reports, SOCKETS_VARIABLE } from '../protocol'
 import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
 import { Relay } from './relay'
@@ -25,6 +25,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const keptAlive = new Balancer('shed', excess)
   const lasting = new Balancer('offer', offers, 0)
   const relay = new Relay(ports, lasting.counts)
+  const held = new WeakSet<Worker>()
   const gone = new WeakSet<Worker>()
 
   function follow(worker: Worker): void {
@@ -33,7 +34,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       if (gone.has(worker)) return
       if (report.type === 'inUse') log.once(`${report.reason}. ${IN_USE}`)
       else if (!direct) return
-      else if (report.type === 'bind') ports.grant(worker, report)
+      else if (report.type === 'bind') ports.grant(worker, report, held.has(worker))
       else if (report.type === 'release') ports.release(worker, report.key)
       else if (report.type === 'connections') keptAlive.note(worker, report.count)
       else if (report.type === 'lasting') lasting.note(worker, report.count)
@@ -67,7 +68,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   cluster.on('fork', follow)
 
   return {
-    watch(worker, onListening) {
+    watch(worker, onListening, isHeld) {
+      if (isHeld) held.add(worker)
       const listening = { servers: 0, datagrams: 0 }
       const count = (news: Partial<typeof listening>): void => {
         Object.assign(listening, news)
@@ -79,6 +81,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       reports.receive(worker.process, (report) => report.type === 'listening' && count({ servers: report.count }))
     },
     ready(worker) {
+      if (held.delete(worker)) void orders.send(worker.process, { type: 'open' })
       keptAlive.add(worker)
       lasting.add(worker)
     },

@@ -25,7 +25,7 @@ export class Ports {
   }
 
   /** Answers a worker's request for a socket, binding it if it is the first to ask. */
-  grant(worker: Worker, request: Request): void {
+  grant(worker: Worker, request: Request, unproven: boolean): void {
     const { key, query } = request
     const earlier = this.bound.get(key)
     const socket = this.offered.get(query.fd) ?? this.find(key, query)
@@ -34,8 +34,10 @@ export class Ports {
       return void orders.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
     this.agreeOnTickets(socket, request)
+    // A socket that only the new code has takes no client from an old worker, and its app may need it to get ready.
+    const held = unproven && (earlier !== undefined || this.offered.has(query.fd))
     socket.users.add(worker)
-    void orders.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets }, socket.handle)
+    void orders.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
     if (earlier && earlier !== socket && query.port === -1) this.succeed(earlier, socket, key, worker)
   }
 

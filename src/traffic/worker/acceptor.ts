@@ -36,6 +36,8 @@ export class Acceptor {
     private readonly backlog: number | undefined,
     socket: SharedSocket,
     private readonly passing: Passing,
+    /** Whether this worker has yet to prove itself, and leaves every connection to the others. */
+    private held = false,
   ) {
     this.standIn = new StandIn(socket, () => {
       this.closed = true
@@ -45,7 +47,21 @@ export class Acceptor {
 
   /** Returns an errno on failure. */
   accept(socket = this.standIn.socket): number {
+    if (this.held) return 0
     return acceptFrom(socket, this.backlog, (client) => this.standIn.arrive(client))
+  }
+
+  open(): void {
+    if (!this.held) return
+    this.held = false
+    if (!this.closed) this.accept()
+  }
+
+  /** A worker that never accepted must not be the last to let go of a socket, whose queue would be reset. */
+  closeIfHeld(): void {
+    if (!this.held) return
+    this.closed = true
+    this.standIn.socket.close()
   }
 
   /** The server has its stand-in, and listens. */
@@ -54,7 +70,7 @@ export class Acceptor {
   }
 
   get hasRoom(): boolean {
-    return !this.closed && this.waiting.length === 0 && !isFull(this.server)
+    return !this.closed && !this.held && this.waiting.length === 0 && !isFull(this.server)
   }
 
   /** Takes a connection that another worker has accepted. */

@@ -27,7 +27,7 @@ export class DirectSockets implements Passing {
   offers = 0
   readonly unplaced = new Set<Client>()
   readonly ask = converse(process, (question, handle) => this.reply(question, handle))
-  stopping = false
+  private stopping = false
   /** By key. A socket that has been asked for and not granted yet has what takes the answer. */
   private readonly sockets = new Map<string, Acceptor | ((bound: Bound, socket?: SharedSocket) => void)>()
   private readonly closed = new Set<string>()
@@ -56,6 +56,15 @@ export class DirectSockets implements Passing {
     return this.ask({ ask: 'free', key }, { timeout: RELEASE_WAIT })
   }
 
+  beginStop(): void {
+    this.stopping = true
+    for (const acceptor of this.granted()) acceptor.closeIfHeld()
+  }
+
+  private granted(): Acceptor[] {
+    return [...this.sockets.values()].filter((socket) => socket instanceof Acceptor)
+  }
+
   /** A connection of `server` has closed. */
   madeRoom(server: Server): void {
     if (this.unplaced.size > 0) this.acceptors.get(server)?.admit()
@@ -71,10 +80,10 @@ export class DirectSockets implements Passing {
     if (query.port !== 0) this.closed.delete(key)
     this.releaseClosed()
 
-    this.sockets.set(key, ({ errno, tickets, askNode: nodeHasIt }, socket) => {
+    this.sockets.set(key, ({ errno, tickets, askNode: nodeHasIt, held }, socket) => {
       this.sockets.delete(key)
       if (!socket) return nodeHasIt ? askNode() : answer(errno)
-      const acceptor = new Acceptor(server, key, query.backlog, socket, this)
+      const acceptor = new Acceptor(server, key, query.backlog, socket, this, held)
       this.sockets.set(key, acceptor)
       afterClose(acceptor.standIn, () => this.letGo(server, key))
       const failure = acceptor.accept()
@@ -112,6 +121,7 @@ export class DirectSockets implements Passing {
 
   private obey(order: Order, socket: SharedSocket | undefined): void {
     if (order.type === 'offer') this.offers = order.count
+    if (order.type === 'open') for (const acceptor of this.granted()) acceptor.open()
     if (!('key' in order)) return
     const held = this.sockets.get(order.key)
     if (!(held instanceof Acceptor)) {

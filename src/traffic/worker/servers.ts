@@ -57,7 +57,7 @@ export class Servers {
 
   /** Takes no more connections from other workers, and no more sockets for a boot. */
   beginStop(): void {
-    if (this.direct) this.direct.stopping = true
+    this.direct?.beginStop()
   }
 
   /** How many connections have been accepted that no server has yet. */

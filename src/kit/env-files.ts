@@ -1,0 +1,40 @@
+// Files of environment variables, and Node's flags that name them.
+
+import { readFileSync } from 'node:fs'
+import { parseEnv } from 'node:util'
+
+export interface EnvFile {
+  path: string
+  optional: boolean
+}
+
+/** Splits Node's flags into the files that they name and the rest. */
+export function takeEnvFiles(execArgv: readonly string[]): { files: EnvFile[]; rest: string[] } {
+  const [files, rest]: [EnvFile[], string[]] = [[], []]
+  for (let at = 0; at < execArgv.length; at++) {
+    const [flag, optional, path] = /^--env[-_]file([-_]if[-_]exists)?(?:=(.*))?$/s.exec(execArgv[at] as string) ?? []
+    if (flag) files.push({ path: path ?? execArgv[++at] ?? '', optional: optional !== undefined })
+    else rest.push(execArgv[at] as string)
+  }
+  return { files, rest }
+}
+
+/** Reads a file with Node's parser, however an editor has saved it. No error shows a value. */
+export function readEnvFile(path: string): Record<string, string> {
+  const refuse = (cause: string): Error => new Error(`${path} cannot be read: ${cause}`)
+  let bytes: Buffer
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException
+    throw refuse(code === 'ENOENT' ? 'it does not exist' : String(code))
+  }
+  const mark = bytes.toString('hex', 0, 2)
+  const encoding = mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8'
+  const content = new TextDecoder(encoding).decode(bytes)
+  if (content.includes('\0'))
+    throw refuse('it holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8')
+  const values = { ...parseEnv(content.replace(/\r\n?/g, '\n')) } as Record<string, string>
+  if (Object.entries(values).join().includes('\ufffd')) throw refuse('its text is not UTF-8; save it as UTF-8')
+  return values
+}

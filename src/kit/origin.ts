@@ -1,0 +1,34 @@
+// The paths by which this process was started. They lead to the current release, where the resolved ones may not.
+
+import { realpathSync } from 'node:fs'
+import { dirname, isAbsolute, join, relative } from 'node:path'
+import { attempt } from './attempt'
+
+export interface Origin {
+  cwd: string
+  entry: string
+}
+
+/** Node knows only the folder that a link pointed to. The link itself shows in the shell's PWD, or in the entry's path. */
+export function originOf(cwd: string, entry: string): Origin {
+  const real = (path: string): string | undefined => attempt(() => realpathSync(path))
+  const { PWD } = process.env
+  if (PWD && PWD !== cwd && isAbsolute(PWD) && real(PWD) === cwd) {
+    // Upwards too, for an entry beside the working directory.
+    for (let [link, folder] = [PWD, cwd]; link !== folder && real(link) === folder; ) {
+      if (isInside(entry, folder)) return { cwd: PWD, entry: join(link, relative(folder, entry)) }
+      ;[link, folder] = [dirname(link), dirname(folder)]
+    }
+    return { cwd: PWD, entry }
+  }
+  for (let link = entry; link !== dirname(link); link = dirname(link)) {
+    const folder = real(link)
+    if (folder && isInside(cwd, folder)) return { cwd: join(link, relative(folder, cwd)), entry }
+  }
+  return { cwd, entry }
+}
+
+function isInside(path: string, folder: string): boolean {
+  const way = relative(folder, path)
+  return !/^\.\.($|[/\\])/.test(way) && !isAbsolute(way)
+}
