@@ -6,6 +6,7 @@ import type { Server, Socket } from 'node:net'
 import { pipeline } from 'node:stream'
 import type { Self, WorkerChannel } from '../../contract'
 import { after } from '../../kit/clock'
+import { PRIVATE } from '../../kit/requests'
 import { respondWith } from '../../kit/respond'
 import { acceptPaused, adoptedSocket, giveAway, socketFrom, unpause } from '../../node/connection-handles'
 import { type By, clientOf, slotOf } from './choose'
@@ -77,7 +78,7 @@ class Router {
     server.emit = (event: string, ...args: unknown[]) => {
       if (event !== 'connection') return emit(event, ...args)
       const socket = args[0] as Socket
-      const slot = this.foreignSlot(socket.remoteAddress)
+      const slot = PRIVATE in socket ? undefined : this.foreignSlot(socket.remoteAddress)
       if (slot === undefined) {
         if (!pauses) unpause(socket)
         return emit(event, socket)
@@ -124,9 +125,10 @@ class Router {
       decided.add(request)
       headTimers.get(socket)?.()
       if (routed.get(socket) === 'link') restoreOrigin(request)
-      const slot = routed.has(socket)
-        ? undefined
-        : this.foreignSlot(clientOf(by, request.headers) ?? socket.remoteAddress)
+      const slot =
+        routed.has(socket) || PRIVATE in socket
+          ? undefined
+          : this.foreignSlot(clientOf(by, request.headers) ?? socket.remoteAddress)
       if (slot === undefined) return emit(event, ...args)
       if (isUpgrade) this.passUpgrade(request, args[2] as Buffer, slot, name)
       else {
