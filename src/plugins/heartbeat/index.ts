@@ -2,6 +2,7 @@ import type { Duration, Plugin, Self } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
 import { flag, invalid, listOf, positiveDuration } from '../../kit/readers'
+import type { Spare } from './master'
 import { listenForBeats } from './master'
 import type { Settings } from './protocol'
 import { beat } from './worker'
@@ -19,6 +20,11 @@ export interface HeartbeatOptions {
   stack?: boolean | undefined
   /** Functions, or paths of modules that export one, that each worker runs on each beat. */
   actives?: readonly (Active | string)[] | undefined
+}
+
+/** @internal For control. */
+export interface HeartbeatPlugin extends Plugin {
+  spare?: Spare
 }
 
 /** Replaces a worker whose event loop hangs, and says where it hung. */
@@ -39,9 +45,12 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
     const limits = `timeout (${timeout} ms) and bootTimeout (${bootTimeout} ms)`
     throw invalid('heartbeat interval', `shorter than ${limits}`, settings.interval)
   }
-  return {
+  const plugin: HeartbeatPlugin = {
     name: 'heartbeat',
-    master: (cluster) => listenForBeats(cluster, settings),
+    master(cluster) {
+      plugin.spare = listenForBeats(cluster, settings)
+    },
     worker: (self) => beat(self, settings),
   }
+  return plugin
 }

@@ -7,6 +7,8 @@ import { type Beat, PIPE_VARIABLE, type Settings, type Whereabouts } from './pro
 
 /** A worker that is stuck outside JavaScript never shows its stack. */
 const STACK_WAIT = 1500
+/** A snapshot of a heap of several gigabytes takes minutes. */
+const LONGEST_SPARING = 600_000
 
 interface Watched extends Beat {
   worker: WorkerInfo
@@ -15,9 +17,14 @@ interface Watched extends Beat {
   examining: boolean
 }
 
-export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeout, stack }: Settings): void {
+/** Lets a worker be silent, until the function that it returns is called. */
+export type Spare = (worker: WorkerInfo) => () => void
+
+export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeout, stack }: Settings): Spare {
   const watched = new Map<number, Watched>()
   const channel = cluster.channel<Beat, 'ready'>('heartbeat')
+  /** Until when. */
+  const spared = new Map<number, number>()
   const pipes = new Map<number, Duplex>()
 
   let inspected = false
@@ -50,7 +57,7 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     const elapsed = Math.min(now() - lastTick, 2 * tick)
     lastTick = now()
     for (const one of watched.values()) {
-      one.silence += elapsed
+      one.silence = now() < (spared.get(one.worker.id) ?? 0) ? 0 : one.silence + elapsed
       // Timers run before the sockets are read, where a beat may be waiting.
       if (one.silence >= limitOf(one) && !one.examining) setImmediate(examine, one)
     }
@@ -72,6 +79,11 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     if (answer && 'frames' in answer) cluster.log.error(`${name} hangs here:`, answer.frames.join('\n'))
     watched.delete(one.worker.id)
     cluster.kill(one.worker, stack && !answer ? `${reason}, and its stack could not be read` : reason)
+  }
+
+  return ({ id }) => {
+    spared.set(id, now() + LONGEST_SPARING)
+    return () => spared.delete(id)
   }
 }
 

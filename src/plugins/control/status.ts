@@ -1,0 +1,60 @@
+// Runs in the master: what `throngctl status` shows.
+import type { Cluster, WorkerInfo } from '../../contract'
+import { now } from '../../kit/clock'
+import { readText } from '../../kit/files'
+import type { ReloadPlugin } from '../reload'
+import type { Figures, Status, WorkerStatus } from './protocol'
+import type { Workers } from './workers'
+
+/** The listed `reload()`'s own state, if there is one. */
+export function reloaderOf(cluster: Cluster): ReloadPlugin['reloader'] {
+  return (cluster.plugins.find(({ name }) => name === 'reload') as ReloadPlugin | undefined)?.reloader
+}
+
+/** Follows the cluster from now on, and returns what reports on it. */
+export function followStatus(cluster: Cluster, workers: Workers): () => Promise<Status> {
+  const forkedAt = new Map<number, number>()
+  const restarts = new Map<number, number>()
+  let lastCrash: Status['lastCrash'] = null
+  cluster.on('fork', ({ id }) => forkedAt.set(id, now()))
+  cluster.on('exit', ({ id, slot }, _code, _signal, cause, how) => {
+    forkedAt.delete(id)
+    if (cause !== 'crash' && cause !== 'kill' && cause !== 'leave') return
+    restarts.set(slot, (restarts.get(slot) ?? 0) + 1)
+    if (cause !== 'leave') lastCrash = { at: Date.now(), id, slot, how }
+  })
+
+  function describe(worker: WorkerInfo, figures: Figures | undefined, wasReady: boolean): WorkerStatus {
+    const release = reloaderOf(cluster)?.releases.of(worker)
+    return {
+      ...worker,
+      state: !figures && wasReady && worker.state === 'ready' ? 'hung' : worker.state,
+      uptime: Math.round(now() - (forkedAt.get(worker.id) ?? now())),
+      restarts: restarts.get(worker.slot) ?? 0,
+      ...(figures ?? { memory: residentMemoryOf(worker.pid), cpu: null, eventLoop: null, connections: null }),
+      release: release?.folder ?? null,
+      generation: release?.generation ?? null,
+    }
+  }
+
+  return async () => {
+    const asked = cluster.workers()
+    const figures = await Promise.all(asked.map((worker) => workers.figuresOf(worker)))
+    const rows = cluster.workers().map((worker) => {
+      const index = asked.findIndex(({ id }) => id === worker.id)
+      return describe(worker, figures[index], asked[index]?.state === 'ready')
+    })
+    return {
+      pid: process.pid,
+      uptime: Math.round(now()),
+      count: cluster.count,
+      workers: rows.sort((one, other) => one.slot - other.slot),
+      lastCrash,
+      lastReload: reloaderOf(cluster)?.last ?? null,
+    }
+  }
+}
+
+function residentMemoryOf(pid: number): number | null {
+  return Number(/^VmRSS:\s+(\d+)/m.exec(readText(`/proc/${pid}/status`))?.[1]) * 1024 || null
+}

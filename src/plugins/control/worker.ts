@@ -1,0 +1,95 @@
+// Runs in a worker: measures and records itself when the master asks. Until then it does nothing.
+import type { Session } from 'node:inspector'
+import type { Self } from '../../contract'
+import { builtin } from '../../kit/builtin'
+import { after, now, within } from '../../kit/clock'
+import { deferred } from '../../kit/deferred'
+import { textOf } from '../../kit/log'
+import type { Figures, FromWorker, Task, ToWorker } from './protocol'
+
+/** CPU and event-loop use are measured over this long. */
+const WINDOW = 200
+const PART = 2 ** 19
+
+export function answerTasks(self: Self): void {
+  const channel = self.channel<ToWorker, FromWorker>('control')
+  let recording: Recording | undefined
+
+  async function perform(task: Task): Promise<unknown> {
+    if (task.task === 'figures') return measure(self)
+    if (task.task === 'read') return recording?.read()
+    recording?.drop()
+    recording = task.task === 'drop' ? undefined : new Recording()
+    return task.task === 'profile' ? recording?.profile(task.seconds) : recording?.snapshot()
+  }
+
+  channel.on((task) =>
+    perform(task).then(
+      (value) => channel.send({ ref: task.ref, value }),
+      (error) => channel.send({ ref: task.ref, error: `worker ${self.id} cannot do that: ${textOf(error)}` }),
+    ),
+  )
+  // A snapshot can take a worker past its memory limit, and so have it retired before the file has been read.
+  self.onStop(() => recording && process.connected && within(self.grace / 2, recording.finish()))
+}
+
+async function measure(self: Self): Promise<Figures> {
+  const began = { at: now(), cpu: process.cpuUsage(), idle: performance.nodeTiming?.idleTime }
+  await new Promise<void>((resolve) => after(WINDOW, resolve))
+  const [elapsed, { user, system }] = [now() - began.at, process.cpuUsage(began.cpu)]
+  const share = (time: number): number => Math.round((Math.max(time, 0) / elapsed) * 100) / 100
+  return {
+    memory: process.memoryUsage.rss(),
+    cpu: share((user + system) / 1000),
+    eventLoop: share(elapsed - (performance.nodeTiming?.idleTime - began.idle)),
+    connections: self.connections(),
+  }
+}
+
+class Recording {
+  private readonly parts: Buffer[] = []
+  private readonly cutShort = deferred()
+  private readonly dropped = deferred()
+
+  /** Through a session within this process, so no debugger port is opened. */
+  async profile(seconds: number): Promise<void> {
+    const session: Session = new (builtin('inspector').Session)()
+    const post = (method: string): Promise<unknown> =>
+      new Promise((resolve, reject) =>
+        session.post(method, (error, result) => (error ? reject(error) : resolve(result))),
+      )
+    session.connect()
+    try {
+      await post('Profiler.enable')
+      // V8 books the time of code that it has already inlined to the caller. Turning coverage on makes it compile anew.
+      if (!process.env.NODE_V8_COVERAGE)
+        await post('Profiler.startPreciseCoverage').then(() => post('Profiler.stopPreciseCoverage'))
+      await post('Profiler.start')
+      await within(seconds * 1000, this.cutShort.promise)
+      this.parts.push(Buffer.from(JSON.stringify(Object(await post('Profiler.stop')).profile)))
+    } finally {
+      session.disconnect()
+    }
+  }
+
+  async snapshot(): Promise<void> {
+    for await (const chunk of builtin('v8').getHeapSnapshot()) this.parts.push(chunk)
+  }
+
+  /** In base64, or undefined at the end. */
+  read(): string | undefined {
+    const next = this.parts.shift()
+    if (next && next.length > PART) this.parts.unshift(next.subarray(PART))
+    return next?.toString('base64', 0, PART)
+  }
+
+  finish(): Promise<void> {
+    this.cutShort.resolve()
+    return this.dropped.promise
+  }
+
+  drop(): void {
+    this.cutShort.resolve()
+    this.dropped.resolve()
+  }
+}
