@@ -1,29 +1,68 @@
-// Compiles with tsc, then joins the core into three files: the entry with the worker's side, and the master's
-// launcher and traffic.
+// Compiles with tsc, then joins the core into three files (the entry with the worker's side, and the master's launcher
+// and traffic), and the command into one.
 // Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
 const { execFileSync } = require('node:child_process')
-const { rmSync } = require('node:fs')
+const { existsSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
 const { dirname, join } = require('node:path')
-const { buildSync } = require('esbuild')
 
 const halves = ['launcher/master', 'traffic/master']
 const dist = join(__dirname, 'dist')
-const tsc = join(dirname(require.resolve('typescript/package.json')), 'bin/tsc')
+
+function findTools() {
+  try {
+    return { tsc: join(dirname(require.resolve('typescript/package.json')), 'bin/tsc'), ...require('esbuild') }
+  } catch {
+    // As after `npm ci --omit=dev`.
+    const isBuilt = existsSync(join(dist, 'index.js'))
+    const advice = 'it needs its development dependencies for that; run `npm ci`, and then `npm prune --omit=dev`'
+    console.error(`thronged ${isBuilt ? 'keeps its earlier build' : 'cannot be built'}: ${advice}`)
+    process.exit(isBuilt ? 0 : 1)
+  }
+}
+
+const { tsc, buildSync } = findTools()
+
+function bundle(entryPoints, external) {
+  buildSync({
+    // From the source, whose ES modules join without a wrapper each and without what a side does not use.
+    absWorkingDir: join(__dirname, 'src'),
+    entryPoints,
+    external,
+    outdir: dist,
+    outbase: '.',
+    bundle: true,
+    packages: 'external',
+    platform: 'node',
+    target: 'node20',
+    // The text of the file is a sixth of all that a worker allocates as it boots. See "The build" in docs/developing.md.
+    minify: true,
+    lineLimit: 120,
+    sourcemap: true,
+  })
+}
+
+function rewrite(file, pattern, replacement) {
+  const text = readFileSync(join(dist, file), 'utf8')
+  if (text.search(pattern) < 0) throw new Error(`dist/${file} has no ${pattern}`)
+  writeFileSync(
+    join(dist, file),
+    text.replace(pattern, () => replacement),
+  )
+}
 
 rmSync(dist, { recursive: true, force: true })
 execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
-buildSync({
-  // From the source, whose ES modules join without a wrapper each and without what a side does not use.
-  absWorkingDir: join(__dirname, 'src'),
-  entryPoints: ['index.ts', ...halves.map((half) => `${half}/index.ts`)],
-  external: halves.map((half) => `./${half}/index.js`),
-  outdir: dist,
-  bundle: true,
-  packages: 'external',
-  platform: 'node',
-  target: 'node20',
-  // The text of the file is a sixth of all that a worker allocates as it boots. See "The build" in docs/developing.md.
-  minify: true,
-  lineLimit: 120,
-  sourcemap: true,
-})
+bundle(
+  ['index.ts', ...halves.map((half) => `${half}/index.ts`)],
+  halves.map((half) => `./${half}/index.js`),
+)
+bundle(['cli/main.ts'], ['../index.js'])
+
+// Minifying drops this comment, without which webpack warns that it cannot bundle the user's module.
+rewrite('index.js', /\bimport\(/g, 'import(/* webpackIgnore: true */')
+// The line limit may have broken the placeholder anywhere.
+const placeholder = new RegExp(
+  `['"]${[...'<text of plugins/heartbeat/thread.js>'].join('(?:\\\\\\n)?')}(?:\\\\\\n)?['"]`,
+)
+const thread = JSON.stringify(readFileSync(join(dist, 'plugins/heartbeat/thread.js'), 'utf8'))
+for (const file of ['plugins/heartbeat/worker.js', 'cli/main.js']) rewrite(file, placeholder, thread)

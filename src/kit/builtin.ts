@@ -2,6 +2,8 @@
 // kilobytes, and most processes never need it.
 
 interface Builtins {
+  crypto: typeof import('node:crypto')
+  dns: typeof import('node:dns')
   http: typeof import('node:http')
   http2: typeof import('node:http2')
   inspector: typeof import('node:inspector')

@@ -38,3 +38,12 @@ export function readEnvFile(path: string): Record<string, string> {
   if (Object.entries(values).join().includes('\ufffd')) throw refuse('its text is not UTF-8; save it as UTF-8')
   return values
 }
+
+/** For a file that an option names. */
+export function requireEnvFile(option: string, path: string): void {
+  try {
+    readEnvFile(path)
+  } catch (error) {
+    throw new Error(`thronged: ${option} ${(error as Error).message}`)
+  }
+}

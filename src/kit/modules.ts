@@ -2,7 +2,14 @@
 import { dirname, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { attempt } from './attempt'
+import { builtin } from './builtin'
+import { textOf } from './log'
 import { reader } from './readers'
+
+/** Node's own `require`, for absolute paths. In a bundle, the `require` of this file is the bundler's. */
+export function nodeRequire(): NodeJS.Require {
+  return builtin('module').createRequire(process.execPath)
+}
 
 /** Holds, as JSON, the path that the master knows a module by and the one that a hook wants loaded in its place. */
 export const MODULE_VARIABLE = 'THRONGED_MODULE'
@@ -10,7 +17,7 @@ export const MODULE_VARIABLE = 'THRONGED_MODULE'
 /** The file of the module at an absolute path, if there is one. */
 export function fileOfModule(path: string): string | undefined {
   const [known, instead] = JSON.parse(process.env[MODULE_VARIABLE] ?? '[]') as string[]
-  return attempt(() => require.resolve((path === known && instead) || path))
+  return attempt(() => nodeRequire().resolve((path === known && instead) || path))
 }
 
 /** An absolute path that leads to a module, with its symlinks unresolved. */
@@ -26,7 +33,7 @@ export function modulePath(name: string, value: unknown): string | undefined {
 }
 
 export function importFile(path: string): Promise<unknown> {
-  return import(pathToFileURL(path).href)
+  return import(/* webpackIgnore: true */ pathToFileURL(path).href)
 }
 
 export function defaultExport(loaded: unknown): unknown {
@@ -38,19 +45,18 @@ export function defaultExport(loaded: unknown): unknown {
 /** Resolves to what the CommonJS or ES module at `path` exports by default. */
 export async function loadModule(path: string): Promise<unknown> {
   try {
-    return defaultExport(require(path))
+    return defaultExport(nodeRequire()(path))
   } catch (error) {
     if (!/^ERR_REQUIRE_(ESM|ASYNC_MODULE)$/.test(String(Object(error).code))) throw error
     return defaultExport(await importFile(path))
   }
 }
 
-/** Loads an optional peer dependency, or says what to install. */
-export function requirePeer<T>(name: string, neededBy: string): T {
-  try {
-    require.resolve(name)
-  } catch {
-    throw new Error(`thronged: ${neededBy} needs the package ${name}; run: npm install ${name}`)
-  }
-  return require(name) as T
+/** Why an optional peer could not be loaded. Its caller names it in a `try`, so that a bundler takes it if it is there. */
+export function peerError(name: string, neededBy: string, error: unknown): Error {
+  const isMissing = new RegExp(`^(Error: )?Cannot find (module|package) '${name}'`).test(Object(error).message)
+  const cause = isMissing
+    ? `; run: npm install ${name} (in a bundle, install it before bundling)`
+    : `, which cannot be loaded: ${textOf(error).split('\n')[0]}`
+  return new Error(`thronged: ${neededBy} needs the package ${name}${cause}`, { cause: error })
 }

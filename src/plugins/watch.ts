@@ -2,9 +2,10 @@ import { existsSync, type Stats } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 import type { Cluster, Duration, Plugin } from '../contract'
 import { after, LONGEST_TIMER } from '../kit/clock'
+import { globPattern } from '../kit/glob'
 import { optionsOf } from '../kit/known-options'
 import { textOf } from '../kit/log'
-import { requirePeer } from '../kit/modules'
+import { fileOfModule, peerError } from '../kit/modules'
 import { duration, invalid, listOf, positiveDuration, reader, text } from '../kit/readers'
 import { type ReloadPlugin, reload } from './reload'
 
@@ -42,7 +43,7 @@ export function watch(options?: WatchOptions): Plugin {
   return {
     name: 'watch',
     async master(cluster) {
-      const roots = paths.length > 0 ? paths : [dirname(require.resolve(process.argv[1] ?? ''))]
+      const roots = paths.length > 0 ? paths : [dirname(fileOfModule(process.argv[1] ?? '') ?? '.')]
       const missing = roots.find((root) => !existsSync(root))
       if (missing) throw invalid('each of watch paths', 'a file or folder that exists', missing)
       const ignored = (path: string, stats?: Stats): boolean => {
@@ -56,7 +57,7 @@ export function watch(options?: WatchOptions): Plugin {
       }
       const interval = Math.min(poll || 100, LONGEST_TIMER)
       const polling = poll ? { usePolling: true, interval, binaryInterval: interval } : {}
-      const watcher = requirePeer<Chokidar>('chokidar', 'watch()').watch(roots, {
+      const watcher = (await loadChokidar()).watch(roots, {
         ignored,
         ignoreInitial: true,
         ...polling,
@@ -79,6 +80,15 @@ export function watch(options?: WatchOptions): Plugin {
   }
 }
 
+/** Imported, since it is an ES module, which not every package manager lets Node 20 require. */
+async function loadChokidar(): Promise<Chokidar> {
+  try {
+    return (await import(/* webpackMode: 'eager' */ 'chokidar')) as Chokidar
+  } catch (error) {
+    throw peerError('chokidar', 'watch()', error)
+  }
+}
+
 /** The `reload()` that is listed, so that its options apply and reloads merge, or else one without a signal. */
 async function reloadOf(cluster: Cluster): Promise<ReloadPlugin> {
   const listed = cluster.plugins.find((plugin) => plugin.name === 'reload' && 'now' in plugin)
@@ -94,10 +104,7 @@ const ignoreTest = reader<(absolute: string, inner: string) => boolean>(
     if (typeof rule === 'function') return (absolute) => Boolean(rule(absolute))
     if (rule instanceof RegExp) return (absolute, inner) => inner.search(rule) >= 0 || absolute.search(rule) >= 0
     if (typeof rule !== 'string') return undefined
-    const wildcards: Record<string, string> = { '**/': '(.*/)?', '**': '.*', '*': '[^/]*', '?': '[^/]' }
-    const glob = rule.replace(/^\.\/|\/(\*\*)?$/g, '')
-    const body = glob.replace(/\*\*\/?|[*?.+^$(){}|[\]\\]/g, (token) => wildcards[token] ?? `\\${token}`)
-    const pattern = new RegExp(`(^|/)${body}(/|$)`)
+    const pattern = globPattern(rule)
     const path = resolve(rule)
     return (absolute, inner) => pattern.test(inner) || `${absolute}${sep}`.startsWith(`${path}${sep}`)
   },

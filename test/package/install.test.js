@@ -118,3 +118,7 @@ test('an install from a git URL builds and runs', async (t) => {
   sh(source, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '-m', 'A copy')
   await assertRuns(t, install(t, `git+file://${source}`), 'thronged')
 })
+
+test('without the development dependencies, the build says what to run', (t) => {
+  assert.throws(() => sh(checkout(t), process.execPath, '.build.js'), /cannot be built: .* run `npm ci`/)
+})

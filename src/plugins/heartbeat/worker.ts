@@ -1,5 +1,3 @@
-// Runs in a worker: beats, and runs the periodic tasks.
-import { readFileSync } from 'node:fs'
 import type { Self } from '../../contract'
 import { builtin } from '../../kit/builtin'
 import { every, LONGEST_TIMER } from '../../kit/clock'
@@ -7,6 +5,11 @@ import { stackOf, textOf } from '../../kit/log'
 import { loadModule } from '../../kit/modules'
 import { startThread } from '../../kit/thread'
 import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
+
+/** The build puts the text of that file here, since a bundle has no file to read it from. */
+const THREAD_SOURCE = '<text of plugins/heartbeat/thread.js>'
+
+const NO_STACK = 'heartbeat cannot tell where a worker hangs'
 
 export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {
   const channel = self.channel<'ready', Beat>('heartbeat')
@@ -30,13 +33,13 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Settings
   })
   send()
   const fd = Number(process.env[PIPE_VARIABLE])
-  if (stack && inspector && fd) startWatcher(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
+  if (stack && (!inspector || 'bun' in process.versions))
+    self.log.once(`${NO_STACK}: this runtime has no inspector for it; set stack: false`)
+  else if (stack && fd) startWatcher(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
 }
 
 function startWatcher(self: Self, data: ThreadData): void {
-  // Read now, since a later plugin may give up the right to.
-  const source = readFileSync(require.resolve('./thread'), 'utf8')
-  startThread(source, data, (error) => self.log.once(`heartbeat cannot tell where a worker hangs: ${textOf(error)}`))
+  startThread(THREAD_SOURCE, data, (error) => self.log.once(`${NO_STACK}: ${textOf(error)}`))
 }
 
 /** Wraps an active so that it never overlaps itself and never throws. */

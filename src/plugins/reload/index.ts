@@ -1,6 +1,5 @@
-import { resolve } from 'node:path'
 import type { Duration, Plugin, Self } from '../../contract'
-import { readEnvFile } from '../../kit/env-files'
+import { requireEnvFile } from '../../kit/env-files'
 import { optionsOf } from '../../kit/known-options'
 import { duration, integer, invalid, listOf, positiveDuration, reader, signalList, text } from '../../kit/readers'
 import { interceptSignal } from '../../node/signals'
@@ -42,14 +41,6 @@ const readCheck = reader<Check>("a path such as '/health', or a function", (chec
   return typeof check === 'string' && check.startsWith('/') ? check.replace(/[^!-~]+/g, encodeURIComponent) : undefined
 })
 
-function requireReadable(path: string): void {
-  try {
-    readEnvFile(resolve(path))
-  } catch (error) {
-    throw new Error(`thronged: reload env ${(error as Error).message}`)
-  }
-}
-
 /** Starts new code with no lost request, on SIGUSR2 or `.now()`. */
 export function reload(options?: ReloadOptions): ReloadPlugin {
   const given = optionsOf('reload', options, [
@@ -86,7 +77,7 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
       if (process.platform === 'win32' && settings.signals.includes('SIGUSR2')) {
         cluster.log.warn('Windows has no SIGUSR2, so reload with throngctl or .now(); signals: [] ends this warning')
       }
-      for (const path of settings.env) requireReadable(path)
+      for (const path of settings.env) requireEnvFile('reload env', path)
       reloader = new Reloader(cluster, settings)
       for (const signal of settings.signals) process.on(signal, () => reloader?.request())
     },

@@ -27,10 +27,8 @@ export class Trial {
     fork.onStart((worker) => {
       this.worker = worker
     })
-    // A bundle has no such file, and the other cases could not load it.
-    const preload = typeof __dirname === 'string' ? join(__dirname, 'preload.js') : ''
-    if (!isNodeItself() || 'permission' in process || !/reload.preload\.js$/.test(preload) || !existsSync(preload))
-      return
+    const preload = findPreload()
+    if (!preload) return
     fork.execArgv.push(`--require=${preload}`)
     const fd = fork.pipe((pipe) => {
       this.pipe = pipe.setEncoding('utf8').on('error', () => {})
@@ -62,4 +60,12 @@ export class Trial {
   close(): void {
     this.pipe?.destroy()
   }
+}
+
+/** An app's bundle has no such file, and Bun, Deno and a Node under `--permission` could not load it. */
+function findPreload(): string | undefined {
+  if (!isNodeItself() || 'permission' in process || typeof __dirname !== 'string') return undefined
+  // Beside this file, or as seen from the command, which this file is joined into.
+  const places = [join(__dirname, 'preload.js'), join(__dirname, '../plugins/reload/preload.js')]
+  return places.find((path) => /dist.plugins.reload.preload\.js$/.test(path) && existsSync(path))
 }
