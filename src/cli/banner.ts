@@ -3,20 +3,27 @@ import nodeCluster, { type Address } from 'node:cluster'
 import type { Cluster } from '../contract'
 import { after } from '../kit/clock'
 import { oneLine } from '../kit/log'
+import type { ListenerNews } from './listener'
+import { LISTENER_CHANNEL } from './listener'
 
 /** An app can be ready before it listens. One that has not listened by now may never do so. */
 const ADDRESS_WAIT = 2000
 
-export function printWhenStarted(cluster: Cluster): void {
+export function printWhenStarted(cluster: Cluster, reloadSignal: string | undefined): void {
+  let isDeciding = false
+  cluster.channel<ListenerNews>(LISTENER_CHANNEL).on((news) => {
+    isDeciding ||= news === 'waiting'
+  })
   const started = new Promise<void>((resolve) => cluster.once('started', resolve))
   const address = new Promise<Address | undefined>((resolve) => {
     nodeCluster.once('listening', (_worker, listening) => resolve(listening))
-    void started.then(() => after(ADDRESS_WAIT, () => resolve(undefined)))
+    void started.then(() => after(ADDRESS_WAIT, () => isDeciding || resolve(undefined)))
   })
   void Promise.all([address, started]).then(([at]) => {
     const workers = `${cluster.count} worker${cluster.count === 1 ? '' : 's'}`
     const where = at ? `on ${describe(at)}` : 'started, not listening yet'
-    console.log(oneLine(`thronged: ${workers} ${where}; reload with: kill -USR2 ${process.pid}`))
+    const how = reloadSignal ? `kill -${reloadSignal.slice(3)} ${process.pid}` : 'throngctl reload'
+    console.log(oneLine(`thronged: ${workers} ${where}; reload with: ${how}`))
   })
 }
 

@@ -1,141 +1,219 @@
 // Reads the command line.
-import { existsSync, statSync } from 'node:fs'
-import { resolve } from 'node:path'
-import { inspect, parseArgs } from 'node:util'
-import type { LogLevel } from '../contract'
-import { unknownKeys } from '../kit/known-options'
+import { isIP } from 'node:net'
+import type { Settings } from '../contract'
 import { LEVELS } from '../kit/log'
 import { modulePath } from '../kit/modules'
-import { bytes, duration, integer, invalid, oneOf, port, positiveDuration, text } from '../kit/readers'
+import {
+  bytes,
+  duration,
+  integer,
+  invalid,
+  listOf,
+  oneOf,
+  port,
+  positiveDuration,
+  reader,
+  signalNumber,
+  text,
+} from '../kit/readers'
+import { readArgs } from './args'
+import { readApp } from './file'
 
 export const USAGE = `Usage: thronged [options] [file] [-- arguments for the app]
 
 Runs an app in a cluster. The file defaults to package.json's main, else app.js,
-server.js or index.js. If it exports a server or a request handler, thronged
-listens for it. Send SIGUSR2 to reload.
+server.js or index.js. If it exports a server, a handler or an app and does not
+listen, thronged listens for it. Reload with SIGUSR2 or: throngctl reload
 
+The app
   -p, --port <port>          port to listen on (PORT, else 8080)
-      --addr, --address <ip> address to listen on (every interface)
-  -c, --cpus <count>         number of workers (WEB_CONCURRENCY, else the CPUs)
+      --address, --host <ip> address to listen on (every interface)
+      --listen, --no-listen  listen for what the file exports: at once, or never
+      --root <folder>        serve a folder of pages and files instead of a file
+      --import <module>      as Node's flag, for the workers, such as --import tsx
+  -r, --require <module>     the same
+      --env-file <file>      the same, and read again for each reload
+
+The workers
+  -c, --workers, --cpus <n>  number of workers (WEB_CONCURRENCY, else the CPUs)
       --grace <time>         time from the stop signal to SIGKILL (5s)
       --lifetime <time>      minimum time for which workers are reforked (for ever)
+      --ready-when <when>    auto, listening, started or ready (auto)
+      --handlers <when>      when the app's signal handlers run: auto, first or last
+      --sticky               send each client address to one worker, for socket.io
+      --max-memory <size>    replace a worker past this size, such as 450MB, or auto
+      --no-guard             let an uncaught error crash its worker at once
+      --no-stack             save the memory that showing a hung worker's stack costs
+
+Reloading
+      --check <path>         new code must answer this with 2xx before it serves
+      --reload-signal <name> the signal that reloads, or none (SIGUSR2)
       --watch                reload when files change
-      --root <folder>        serve a folder of pages and files instead of a file
-      --max-memory <size>    replace a worker that grows past this, such as 450MB
+
+Looking on
       --health-port <port>   serve /live and /ready
-      --metrics-port <port>  serve Prometheus text at /metrics, on loopback
+      --metrics-port <port>  serve Prometheus text at /metrics
+      --metrics-host <ip>    where that port listens (127.0.0.1)
   -a, --adaptor <file>       send metrics and console output to this module
       --poll <time>          time between memory reports (2s)
-      --no-guard             let an error in a request crash its worker
       --log-level <level>    debug, info, warn, error or silent (warn)
   -h, --help                 show this
   -v, --version              show the version`
 
+const VALUE = { type: 'string' } as const
+const SWITCH = { type: 'boolean' } as const
+const VALUES = { type: 'string', multiple: true } as const
 const FLAGS = {
-  port: { type: 'string', short: 'p' },
-  addr: { type: 'string' },
-  address: { type: 'string' },
-  cpus: { type: 'string', short: 'c' },
-  grace: { type: 'string' },
-  lifetime: { type: 'string' },
-  watch: { type: 'boolean' },
-  root: { type: 'string' },
-  'max-memory': { type: 'string' },
-  'health-port': { type: 'string' },
-  'metrics-port': { type: 'string' },
-  adaptor: { type: 'string', short: 'a' },
-  poll: { type: 'string' },
-  'no-guard': { type: 'boolean' },
-  'log-level': { type: 'string' },
-  help: { type: 'boolean', short: 'h' },
-  version: { type: 'boolean', short: 'v' },
+  port: { ...VALUE, short: 'p' },
+  addr: VALUES,
+  address: VALUES,
+  host: VALUES,
+  listen: SWITCH,
+  'no-listen': SWITCH,
+  root: VALUE,
+  import: VALUES,
+  require: { ...VALUES, short: 'r' },
+  'env-file': VALUES,
+  cpus: { ...VALUE, short: 'c' },
+  workers: VALUE,
+  grace: VALUE,
+  lifetime: VALUE,
+  'ready-when': VALUE,
+  handlers: VALUE,
+  sticky: SWITCH,
+  'max-memory': VALUE,
+  'no-guard': SWITCH,
+  'no-stack': SWITCH,
+  check: VALUE,
+  'reload-signal': VALUE,
+  watch: SWITCH,
+  'health-port': VALUE,
+  'metrics-port': VALUE,
+  'metrics-host': VALUE,
+  adaptor: { ...VALUE, short: 'a' },
+  poll: VALUE,
+  'log-level': VALUE,
+  help: { ...SWITCH, short: 'h' },
+  version: { ...SWITCH, short: 'v' },
 } as const
 
+type Values = { [Name in keyof typeof FLAGS]?: unknown }
+
 export interface Command {
+  /** `file` is absolute, with its symlinks unresolved. */
   app: { file: string } | { root: string }
   appArgs: string[]
   port: number | undefined
   host: string | undefined
-  count: number | undefined
-  grace: number | undefined
-  lifetime: number | undefined
+  /** Whether the command listens for what the file exports. Undefined where that is to be found out. */
+  listen: boolean | undefined
+  /** Those that go to throng() as they are. */
+  settings: Pick<Settings, 'count' | 'grace' | 'lifetime' | 'readyWhen' | 'handlers' | 'logLevel'>
+  /** Node's own, for the workers. */
+  nodeFlags: string[]
+  check: string | undefined
+  reloadSignals: NodeJS.Signals[]
   watch: boolean
   guard: boolean
-  maxMemory: number | undefined
+  stack: boolean
+  sticky: boolean
+  maxMemory: number | 'auto' | undefined
   healthPort: number | undefined
-  metricsPort: number | undefined
-  adaptor: string | undefined
-  poll: number | undefined
-  logLevel: LogLevel | 'silent' | undefined
+  metrics: { port: number | undefined; host: string | undefined; adaptor: string | undefined; poll: number | undefined }
+  warnings: string[]
+}
+
+/** Splits a command line at `--`. */
+export function splitArgs(argv: string[]): [own: string[], rest: string[]] {
+  const end = argv.includes('--') ? argv.indexOf('--') : argv.length
+  return [argv.slice(0, end), argv.slice(end)]
 }
 
 export function readCommand(argv: string[]): Command | 'help' | 'version' {
-  const end = argv.includes('--') ? argv.indexOf('--') : argv.length
-  // Not strict, since its errors run to several lines and suggest no flag.
-  const { values, positionals, tokens } = parseArgs({
-    args: argv.slice(0, end),
-    options: FLAGS,
-    strict: false,
-    tokens: true,
-  })
-  for (const token of tokens) if (token.kind === 'option') checkFlag(token)
+  const [own, rest] = splitArgs(argv)
+  const { values, positionals } = readArgs(own, FLAGS)
   if (values.help) return 'help'
   if (values.version) return 'version'
   if (positionals.length > 1) throw invalid('the file', "one, with the app's own arguments after --", positionals)
+  if (values.listen && values['no-listen']) throw new Error('thronged: give --listen or --no-listen, not both')
+  if (values.root && values['no-listen']) throw new Error('thronged: --root has nothing that listens with --no-listen')
+  if (values['metrics-host'] && !values['metrics-port'])
+    throw new Error('thronged: --metrics-host needs --metrics-port')
+  const nodeFlags = (['import', 'require', 'env-file'] as const).flatMap((name) =>
+    listOf(`--${name}`, values[name], text).map((value) => `--${name}=${value}`),
+  )
   return {
-    appArgs: argv.slice(end + 1),
+    appArgs: rest.slice(1),
     port: port('--port', values.port),
-    host: text('--address', values.address ?? values.addr),
-    count: integer('--cpus', values.cpus, 1, 1024),
-    grace: duration('--grace', values.grace),
-    lifetime: duration('--lifetime', values.lifetime),
+    host: readHost('--address', [values.address, values.addr, values.host].flat()),
+    listen: values.listen ? true : values['no-listen'] ? false : undefined,
+    settings: {
+      count: integer('--workers', values.workers, 1, 1024) ?? integer('--cpus', values.cpus, 1, 1024),
+      grace: duration('--grace', values.grace),
+      lifetime: duration('--lifetime', values.lifetime),
+      readyWhen: oneOf('--ready-when', values['ready-when'], ['auto', 'listening', 'started', 'ready']),
+      handlers: oneOf('--handlers', values.handlers, ['auto', 'first', 'last']),
+      logLevel: oneOf('--log-level', values['log-level'], [...LEVELS, 'silent']),
+    },
+    nodeFlags,
+    check: readPath('--check', values.check),
+    reloadSignals: readReloadSignal(values['reload-signal']),
     watch: values.watch === true,
     guard: values['no-guard'] !== true,
-    maxMemory: bytes('--max-memory', values['max-memory']),
+    stack: values['no-stack'] !== true,
+    sticky: values.sticky === true,
+    maxMemory: /^\s*auto\s*$/i.test(`${values['max-memory']}`) ? 'auto' : bytes('--max-memory', values['max-memory']),
     healthPort: port('--health-port', values['health-port']),
-    metricsPort: port('--metrics-port', values['metrics-port']),
-    adaptor: modulePath('--adaptor', values.adaptor),
-    poll: positiveDuration('--poll', values.poll),
-    logLevel: oneOf('--log-level', values['log-level'], [...LEVELS, 'silent']),
+    metrics: {
+      port: port('--metrics-port', values['metrics-port']),
+      host: readHost('--metrics-host', [values['metrics-host']]),
+      adaptor: modulePath('--adaptor', values.adaptor),
+      poll: positiveDuration('--poll', values.poll),
+    },
+    warnings: missingUnits(values),
     app: readApp(text('the file', positionals[0]), text('--root', values.root)),
   }
 }
 
-function checkFlag({ name, rawName, value }: { name: string; rawName: string; value?: string | undefined }): void {
-  const [unknown] = unknownKeys({ [name]: true }, Object.keys(FLAGS), '--')
-  if (unknown)
-    throw new Error(
-      `thronged: ${rawName.startsWith('--') ? unknown : `unknown option ${inspect(rawName)}; see --help`}`,
-    )
-  const takesValue = FLAGS[name as keyof typeof FLAGS].type === 'string'
-  if (takesValue && (value === undefined || /^-\D/.test(value)))
-    throw new Error(`thronged: ${rawName} needs a value; see --help`)
-  if (!takesValue && value !== undefined) throw new Error(`thronged: ${rawName} takes no value; see --help`)
+const readPath = reader("a path such as '/health'", (path) => (String(path).startsWith('/') ? String(path) : undefined))
+
+/** It may be all that keeps an app from the open network, so nothing doubtful is let through, not even an empty value. */
+function readHost(name: string, typed: unknown[]): string | undefined {
+  const hosts = typed.flatMap((one) =>
+    one === undefined
+      ? []
+      : String(one)
+          .trim()
+          .replace(/^\[(.*)\]$/, '$1'),
+  )
+  const [host] = hosts
+  if (new Set(hosts).size > 1) throw invalid(name, 'given once', hosts)
+  if (host === undefined || isIP(host) || /^(?![\d.]+$)[\w.-]+$/.test(host)) return host
+  throw invalid(name, 'an IP address or a host name with no port, such as 127.0.0.1', host)
 }
 
-function readApp(file: string | undefined, root: string | undefined): Command['app'] {
-  if (root === undefined) return { file: findFile(file) }
-  if (file !== undefined) throw new Error('thronged: give a file or --root, not both')
-  if (!statSync(root, { throwIfNoEntry: false })?.isDirectory()) throw invalid('--root', 'a folder', root)
-  return { root }
+function readReloadSignal(typed: unknown): NodeJS.Signals[] {
+  const name = text('--reload-signal', typed)
+    ?.toUpperCase()
+    .replace(/^-?(SIG)?/, 'SIG')
+  if (name === undefined) return process.platform === 'win32' ? [] : ['SIGUSR2']
+  if (name === 'SIGNONE') return []
+  if (signalNumber(name) && !/^SIG(KILL|STOP|TERM|INT)$/.test(name)) return [name as NodeJS.Signals]
+  throw invalid('--reload-signal', 'none, or a signal that does not stop the cluster, such as SIGHUP', typed)
 }
 
-function findFile(typed: string | undefined): string {
-  const main = typed ?? mainOfPackage()
-  // `npm init` writes a main whether or not that file ever exists, so the usual names are tried after it.
-  for (const candidate of typed ? [typed] : [main ?? [], 'app.js', 'server.js', 'index.js'].flat()) {
-    try {
-      return require.resolve(resolve(candidate))
-    } catch {}
-  }
-  if (main !== undefined) throw invalid(typed ? 'the file' : "package.json's main", 'a file that exists', main)
-  throw new Error('thronged: found no main in package.json, nor app.js, server.js or index.js; name the file to run')
-}
-
-function mainOfPackage(): string | undefined {
-  try {
-    return existsSync('package.json') ? text("package.json's main", require(resolve('package.json')).main) : undefined
-  } catch (error) {
-    throw new Error(`thronged: package.json cannot be read: ${(error as Error).message}`)
-  }
+/** A small number with no unit was hardly meant as milliseconds or bytes, though it is taken as such. */
+function missingUnits(values: Values): string[] {
+  const doubts = [
+    ['grace', 1000, 'ms', 's'],
+    ['lifetime', 1000, 'ms', 's'],
+    ['poll', 50, 'ms', 's'],
+    ['max-memory', 2 ** 20, 'bytes', 'MB'],
+  ] as const
+  return doubts.flatMap(([name, below, taken, meant]) => {
+    const number = Number(values[name])
+    return number > 0 && number < below
+      ? `--${name} ${number} means ${number} ${taken}; did you mean ${number}${meant}?`
+      : []
+  })
 }

@@ -1,61 +1,110 @@
 #!/usr/bin/env node
 // The command. Master and workers both run this file, and only the workers load the app.
 import nodeCluster from 'node:cluster'
+import { isIP } from 'node:net'
 import { dirname, join } from 'node:path'
-import type { Plugin, WorkerFunction } from '../contract'
+import type { Cluster, Plugin, WorkerFunction } from '../contract'
 import { readAddress } from '../http/address'
 import { serve } from '../http/serve'
-import { webroot } from '../http/webroot'
-import throng from '../index'
-import { readText } from '../kit/files'
+import throng from '../index.js'
+import { builtin } from '../kit/builtin'
+import { requireEnvFile, takeEnvFiles } from '../kit/env-files'
 import { oneLine } from '../kit/log'
+import { fileOfModule, nodeRequire } from '../kit/modules'
+import { invalid } from '../kit/readers'
+import { controlAt } from '../plugins/control'
 import { guard } from '../plugins/guard'
-import { health } from '../plugins/health'
 import { heartbeat } from '../plugins/heartbeat'
-import { metrics } from '../plugins/metrics'
-import { recycle } from '../plugins/recycle'
 import { reload } from '../plugins/reload'
-import { watch } from '../plugins/watch'
 import { runApp } from './app'
+import { packageVersion } from './args'
 import { printWhenStarted } from './banner'
-import { type Command, readCommand, USAGE } from './flags'
+import { requireRunnable } from './file'
+import { type Command, readCommand, splitArgs, USAGE } from './flags'
+import { keepHistory } from './listener'
 
 async function main(): Promise<void> {
   const command = readCommand(process.argv.slice(2))
   if (command === 'help') return console.log(USAGE)
-  if (command === 'version') return console.log(JSON.parse(readText(join(__dirname, '../../package.json'))).version)
-  const { port, count, grace, lifetime, logLevel } = command
+  if (command === 'version') return console.log(packageVersion())
   // For an app that listens by itself.
-  if (port !== undefined) process.env.PORT = String(port)
-  // A bad PORT is reported once, not by every worker.
-  readAddress(port)
+  if (command.port !== undefined) process.env.PORT = String(command.port)
+  const execArgv = [...process.execArgv, ...command.nodeFlags]
+  if (nodeCluster.isPrimary) await refuseMistakes(command, execArgv)
+  // Node reads --env-file even after the file's name, and so would undo what reload does with it.
+  const [own, rest] = splitArgs(process.argv.slice(2))
   await throng({
-    count,
-    grace,
-    lifetime,
-    logLevel,
+    ...command.settings,
+    execArgv,
+    args: [...takeEnvFiles(own).rest, ...rest],
     plugins: pluginsFor(command),
-    master: printWhenStarted,
+    master: (cluster) => runMaster(cluster, command),
     worker: workerFor(command),
   })
 }
 
+/** Once, and not in every worker. */
+async function refuseMistakes({ app, port, host, nodeFlags }: Command, execArgv: string[]): Promise<void> {
+  const address = readAddress(port)
+  if (host && 'fd' in address)
+    throw new Error("thronged: --address cannot change systemd's socket; set it in the socket unit")
+  if (host && !isIP(host)) {
+    await builtin('dns')
+      .promises.lookup(host)
+      .catch(() => {
+        throw invalid('--address', 'an IP address, or a name that resolves', host)
+      })
+  }
+  for (const { path } of takeEnvFiles(nodeFlags).files) requireEnvFile('--env-file', path)
+  if ('file' in app) requireRunnable(app.file, execArgv)
+}
+
+function runMaster(cluster: Cluster, { warnings, reloadSignals }: Command): void {
+  for (const warning of warnings) cluster.log.warn(warning)
+  keepHistory(cluster)
+  printWhenStarted(cluster, reloadSignals[0])
+}
+
+interface Optional {
+  'plugins/watch': typeof import('../plugins/watch')
+  'plugins/recycle': typeof import('../plugins/recycle')
+  'plugins/health': typeof import('../plugins/health')
+  'plugins/metrics': typeof import('../plugins/metrics')
+  'plugins/sticky': typeof import('../plugins/sticky')
+  'http/webroot': typeof import('../http/webroot')
+}
+
+/** What a flag turns on is loaded only then, since it costs memory in every worker. */
+function load<Name extends keyof Optional>(name: Name): Optional[Name] {
+  return nodeRequire()(join(__dirname, '..', name))
+}
+
 function pluginsFor(command: Command): Plugin[] {
-  const { app, adaptor, poll, metricsPort, healthPort, maxMemory } = command
-  const plugins: Plugin[] = [reload(), heartbeat()]
+  const { app, check, stack, metrics, healthPort, maxMemory } = command
+  const plugins: Plugin[] = [
+    reload({ check, signals: command.reloadSignals }),
+    heartbeat({ stack }),
+    controlAt(undefined, 'info'),
+  ]
   if (command.guard) plugins.push(guard())
-  if (command.watch) plugins.push(watch({ paths: 'root' in app ? app.root : dirname(app.file) }))
-  if (maxMemory !== undefined) plugins.push(recycle({ memory: maxMemory }))
-  if (healthPort !== undefined) plugins.push(health({ port: healthPort }))
-  if (adaptor || metricsPort !== undefined)
-    plugins.push(metrics({ adaptor, poll, console: Boolean(adaptor), port: metricsPort }))
+  if (command.sticky) plugins.push(load('plugins/sticky').sticky())
+  if (command.watch) {
+    const paths = 'root' in app ? app.root : dirname(fileOfModule(app.file) ?? app.file)
+    plugins.push(load('plugins/watch').watch({ paths }))
+  }
+  if (maxMemory !== undefined) plugins.push(load('plugins/recycle').recycle({ memory: maxMemory }))
+  if (healthPort !== undefined) plugins.push(load('plugins/health').health({ port: healthPort }))
+  if (metrics.adaptor || metrics.port !== undefined)
+    plugins.push(load('plugins/metrics').metrics({ ...metrics, console: Boolean(metrics.adaptor) }))
   return plugins
 }
 
-function workerFor({ app, appArgs, port, host }: Command): WorkerFunction {
-  const address = { listen: port, host }
-  if ('file' in app) return () => runApp(app.file, appArgs, address)
-  return serve(webroot({ root: app.root, static: true }), address)
+function workerFor(command: Command): WorkerFunction | string {
+  const { app, port, host } = command
+  if ('root' in app)
+    return serve(load('http/webroot').webroot({ root: app.root, static: true }), { listen: port, host })
+  // The master runs neither. By the path, reload knows which release the file belongs to.
+  return nodeCluster.isPrimary ? app.file : (_id, _disconnect, self) => runApp(app.file, command, self)
 }
 
 main().catch((error: unknown) => {

@@ -35,7 +35,7 @@ const LAYERS = [
   // Its own folder, or another plugin's entry.
   [/^plugins\/([^/]+)/, (plugin) => new RegExp(`^(node/|plugins/(${plugin}/|[^/]+$))`)],
   [/^http\//, () => /^(node\/|http\/|traffic\/connections$|launcher\/times$)/],
-  [/^cli\//, () => /^(node\/|cli\/|http\/|index$|plugins\/([^/]+$|control\/))/],
+  [/^cli\//, () => /^(node\/|cli\/|http\/|index(\.js)?$|plugins\/([^/]+$|control\/))/],
 ]
 
 test('imports point down, and a plugin reaches the core through the contract alone', () => {

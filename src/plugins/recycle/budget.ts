@@ -19,7 +19,7 @@ export function shareOf(limit: number, master: number, count: number): number {
 }
 
 export function megabytes(size: number): string {
-  return `${Math.round(size / MB)} MB`
+  return size > 0 && size < MB ? `${size} bytes` : `${Math.round(size / MB)} MB`
 }
 
 /** Tells each worker its share, and bounds its heap. Returns what to call when a fresh worker has no room in it. */

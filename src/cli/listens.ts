@@ -1,0 +1,36 @@
+// Runs in a worker: sees each `listen()` of the app's, and may change where it listens.
+import { Server } from 'node:net'
+
+/** A TCP address. `port` is undefined where the app passed on a variable that is not set. */
+export interface Wish {
+  port: number | undefined
+  host: string | undefined
+}
+
+/** `decide` gets no wish for a Unix socket or a descriptor, and returns the address to listen on instead. */
+export function steerListens(decide: (server: Server, wish: Wish | undefined) => Wish | undefined): void {
+  const { listen } = Server.prototype
+  Server.prototype.listen = function (this: Server, ...args: unknown[]) {
+    const [wish, rewrite] = parse(args)
+    const chosen = decide(this, wish)
+    const isSame = !chosen || (chosen.port === wish?.port && chosen.host === wish?.host)
+    return Reflect.apply(listen, this, isSame ? args : rewrite(chosen))
+  }
+}
+
+function parse(args: unknown[]): [Wish | undefined, (wish: Wish) => unknown[]] {
+  const [first, ...rest] = args
+  const isUnset = (port: unknown): boolean => port === undefined || port === null || Number.isNaN(port)
+  const wishOf = (port: unknown, host: unknown): Wish | undefined =>
+    isUnset(port) || Number(port) >= 0
+      ? { port: isUnset(port) ? undefined : Number(port), host: (typeof host === 'string' && host) || undefined }
+      : undefined
+  if (args.length === 0 || typeof first === 'function') return [{ port: 0, host: undefined }, (wish) => [wish, ...args]]
+  if (typeof first === 'object' && first !== null) {
+    const { port, host, path, fd } = first as Record<string, unknown>
+    const isTcp = 'port' in first && fd === undefined && !(isUnset(port) && path)
+    return [isTcp ? wishOf(port, host) : undefined, (wish) => [{ ...first, ...wish }, ...rest]]
+  }
+  const others = rest.filter((one) => typeof one === 'number' || typeof one === 'function')
+  return [wishOf(first, rest[0]), ({ port, host }) => [port, ...(host ? [host] : []), ...others]]
+}

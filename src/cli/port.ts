@@ -1,0 +1,138 @@
+// Runs in a worker: settles who listens on the app's port, the app or the command, and on which address.
+
+import type { RequestListener } from 'node:http'
+import { Server } from 'node:net'
+import type { Self, WorkerChannel } from '../contract'
+import { readAddress } from '../http/address'
+import { serve } from '../http/serve'
+import { attempt } from '../kit/attempt'
+import { builtin } from '../kit/builtin'
+import { after, now } from '../kit/clock'
+import { deferred } from '../kit/deferred'
+import type { Servable } from './exported'
+import type { Command } from './flags'
+import type { History, Listener, ListenerNews } from './listener'
+import { LISTENER_CHANNEL, LISTENER_VARIABLE } from './listener'
+import type { Wish } from './listens'
+import { steerListens } from './listens'
+import { onOutOfWork } from './out-of-work'
+
+/** How long an app that exports a server, and has other work, gets to listen by itself: longer if it has done so before. */
+const PATIENCE = { unknown: 5000, listenedBefore: 30_000 }
+
+export class AppPort {
+  private history: History = JSON.parse(process.env[LISTENER_VARIABLE] ?? '{}')
+  private readonly channel: WorkerChannel<History, ListenerNews>
+  /** The servers that the app has called `listen()` on, and whether that was for the app's port. */
+  private readonly asked = new Map<Server, boolean>()
+  private onAsked = (): void => {}
+  private ours: Server | undefined
+  private isOurCall = false
+
+  constructor(
+    private readonly command: Command,
+    private readonly self: Self,
+  ) {
+    this.channel = self.channel(LISTENER_CHANNEL)
+    this.channel.on((history) => {
+      this.history = { ...history, first: this.history.first ?? history.first }
+    })
+    steerListens((server, wish) => (this.isOurCall ? undefined : this.steer(server, wish)))
+  }
+
+  /** Beside an exported server, one on another port is only a side door. Beside a handler, it is most likely its server. */
+  appListens(server?: Server): boolean {
+    return [...this.asked].some(([asked, isOnPort]) => !server || asked === server || isOnPort)
+  }
+
+  /** Resolves when it is known, or has to be assumed, whether the app leaves the listening to the command. */
+  async isLeftToUs({ server }: Servable, name: string): Promise<boolean> {
+    const { self } = this
+    if (this.appListens(server)) return false
+    if (this.history.last === 'command' && this.history.sameCode) return true
+    void this.channel.send('waiting')
+    const outcome = deferred<'app' | 'idle' | 'time'>()
+    const began = now()
+    const patience = (): number => PATIENCE[this.history.last === 'app' ? 'listenedBefore' : 'unknown']
+    // Another worker may show in the meantime that the app does listen.
+    const wake = (): void => {
+      if (now() < began + patience()) after(began + patience() - now(), wake)
+      else outcome.resolve('time')
+    }
+    wake()
+    this.onAsked = () => this.appListens(server) && outcome.resolve('app')
+    self.signal.addEventListener('abort', () => outcome.resolve('app'))
+    const stopWatching = onOutOfWork(() => outcome.resolve('idle'))
+    const how = await outcome.promise
+    stopWatching()
+    if (how === 'time' && this.history.last !== 'command') {
+      self.log.once(
+        `${name} has not listened after ${patience() / 1000} s, so thronged listens for what it exports; ` +
+          'add --listen to do that at once, or --no-listen to leave it to the app',
+      )
+    }
+    return how !== 'app'
+  }
+
+  async listenFor(servable: Servable): Promise<void> {
+    const app = await servable.prepare()
+    if (this.appListens(servable.server)) return
+    const server = app instanceof Server ? app : builtin('http').createServer(app as RequestListener)
+    const { port } = this.command
+    const host = this.command.host ?? this.history.first?.host ?? undefined
+    const { listen } = server
+    // serve() calls this at a time of its own, and the app's calls must be told from it.
+    server.listen = (...args: unknown[]) => {
+      this.isOurCall = true
+      try {
+        return Reflect.apply(listen, server, args)
+      } finally {
+        this.isOurCall = false
+      }
+    }
+    this.report({ by: 'command', host: host ?? null })
+    this.ours = server
+    await serve(server, { listen: port, host })().finally(() => Reflect.deleteProperty(server, 'listen'))
+  }
+
+  private steer(server: Server, wish: Wish | undefined): Wish | undefined {
+    const address = attempt(() => readAddress(this.command.port))
+    const appPort = address && 'port' in address ? address.port : undefined
+    const port = wish && (wish.port ?? ([...this.asked.values()].includes(true) ? undefined : appPort))
+    const isOnPort = port !== undefined && port === appPort
+    // An app that listens after all takes the socket over.
+    if (this.ours?.listening && (isOnPort || server === this.ours)) Server.prototype.close.call(this.ours)
+    const host = wish && this.hostFor(wish.host, isOnPort)
+    if (isOnPort || !this.ours) this.report({ by: 'app', host: isOnPort ? (host ?? null) : undefined })
+    this.asked.set(server, isOnPort || this.asked.get(server) === true)
+    this.onAsked()
+    return wish && { port, host }
+  }
+
+  private hostFor(wished: string | undefined, isOnPort: boolean): string | undefined {
+    const { host } = this.command
+    const { first } = this.history
+    if (host) return isOnPort || isEverywhere(wished) || (isLoopback(host) && !isLoopback(wished)) ? host : wished
+    if (!isOnPort || first?.by !== 'command') return wished
+    if (!isEverywhere(wished)) {
+      this.self.log.once(
+        `the app asks for ${wished}, but thronged has opened its port on every interface for it already; ` +
+          'restart with --no-listen',
+      )
+    }
+    return first.host ?? undefined
+  }
+
+  private report(listener: Listener): void {
+    if (listener.host !== undefined) this.history.first ??= listener
+    void this.channel.send(listener)
+  }
+}
+
+function isEverywhere(host: string | undefined): boolean {
+  return host === undefined || /^[0:.]+$/.test(host)
+}
+
+function isLoopback(host: string | undefined): boolean {
+  return /^(localhost$|127\.|::1$)/i.test(host ?? '')
+}
