@@ -2,7 +2,7 @@
 import type { Stats } from 'node:fs'
 import { readFile } from 'node:fs/promises'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { requirePeer } from '../../kit/modules'
+import { peerError } from '../../kit/modules'
 import { respondWith } from '../../kit/respond'
 
 const LARGEST_CACHED = 2 * 2 ** 20
@@ -13,8 +13,16 @@ interface Sender {
   stream(file: string, range: { start: number; end: number }): void
 }
 
+function loadSend(): typeof import('send') {
+  try {
+    return require('send')
+  } catch (error) {
+    throw peerError('send', 'webroot({ static: true })', error)
+  }
+}
+
 export class Assets {
-  private readonly send = requirePeer<typeof import('send')>('send', 'webroot({ static: true })')
+  private readonly send = loadSend()
   /** In order of last use. */
   private readonly cache = new Map<string, { body: Buffer; version: string }>()
   private used = 0
@@ -29,6 +37,8 @@ export class Assets {
     const sending = this.send(request, path.split('/').map(encodeURIComponent).join('/'), {
       root: this.root,
       index: false,
+      // The site has decided that already, and lets /.well-known through.
+      dotfiles: 'allow',
     })
     sending.on('error', (error: { status?: number; headers?: Record<string, string> }) => {
       respondWith(response, error.status ?? 500, error.headers)

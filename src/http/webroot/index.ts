@@ -15,9 +15,9 @@ export interface WebrootOptions {
   root: string
   /** The page that a folder runs. Default: `'index.js'`. */
   index?: string | undefined
-  /** Files, folders or prefixes that answer 403, absolute or relative to `root`. */
+  /** Files, folders, prefixes or globs that answer 403, absolute or relative to `root`. */
   forbids?: string | readonly string[] | undefined
-  /** Files, folders or prefixes whose scripts are for the browser, and never run on the server. */
+  /** Files, folders, prefixes or globs whose scripts are for the browser, and never run on the server. */
   excludes?: string | readonly string[] | undefined
   /** Whether files that are no pages are served. Needs the package `send`. Default: `false`. */
   static?: boolean | undefined
@@ -80,6 +80,8 @@ export function webroot(options: WebrootOptions): WebrootHandler {
       if (found === 404) return false
       if (found === 403) respondWith(response, 403)
       else if (found.kind === 'page') loading = load(found)
+      else if (assets && found.isIndex && path && !/^[^?#]*\/([?#]|$)/.test(request.url ?? ''))
+        addSlash(request, response, path)
       else if (assets) assets.serve(request, response, found.path)
       else return false
     }
@@ -101,4 +103,15 @@ export function webroot(options: WebrootOptions): WebrootHandler {
       },
     )
   }
+}
+
+/** So that the page's relative links lead into its folder. */
+function addSlash(request: IncomingMessage & { baseUrl?: string }, response: ServerResponse, path: string): void {
+  const query = /\?[^#]*/.exec(request.url ?? '')?.[0].replace(/[^!-~]/g, encodeURIComponent) ?? ''
+  // Express tells where it has mounted this handler. One leading slash alone keeps the target on this site.
+  const target = `/${request.baseUrl ?? ''}/${path.split('/').map(encodeURIComponent).join('/')}/`.replace(
+    /[/\\]+/g,
+    '/',
+  )
+  respondWith(response, 301, { Location: target + query })
 }

@@ -1,7 +1,7 @@
 // Loads pages, also while an editor is in the middle of saving them.
 import { statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { loadModule } from '../../kit/modules'
+import { loadModule, nodeRequire } from '../../kit/modules'
 
 /** A file or folder that changed this recently may be halfway through a save. */
 const SAVE_TIME = 50
@@ -24,13 +24,14 @@ export async function untilSaved(attempt: () => Promise<string[]> | string[]): P
 
 /** Resolves to what a page exports, once neither it nor a module that it requires is half written. */
 export async function loadPage(file: string): Promise<unknown> {
+  const { cache } = nodeRequire()
   let page: unknown
   let loaded: string[] = []
   const load = async (): Promise<string[]> => {
-    for (const module of loaded) delete require.cache[module]
-    const before = new Set(Object.keys(require.cache))
+    for (const module of loaded) delete cache[module]
+    const before = new Set(Object.keys(cache))
     const loading = loadModule(file)
-    loaded = Object.keys(require.cache).filter((module) => !before.has(module))
+    loaded = Object.keys(cache).filter((module) => !before.has(module))
     page = await loading
     return loaded
   }

@@ -1,15 +1,16 @@
 // Decides what a URL means under a root. Every verdict rests on a file's real path, never on the URL alone.
-import { existsSync, realpathSync } from 'node:fs'
+import { realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
-import { isAbsolute, join, relative, resolve, sep } from 'node:path'
+import { isAbsolute, join } from 'node:path'
+import { fileOfModule } from '../../kit/modules'
 import { firstMain } from '../../node/main-module'
+import { isCopyOfPage } from './copies'
+import { matcherOf, pathWithin } from './rules'
 
 /** `path` is relative to the root, with forward slashes. */
-export type Found = { kind: 'page' | 'asset'; file: string; path: string }
+export type Found = { kind: 'page' | 'asset'; file: string; path: string; isIndex?: true }
 
 export const SCRIPT = /\.[cm]?js$/i
-/** Copies of a page that editors and compilers leave beside it. */
-const SCRIPT_COPY = /\.[cm]?js(~|#|\.(bak|old|orig|save|swp|tmp|map))$/i
 
 /** The path that a URL asks for, or a status if there is none. */
 export function pathOf(url: string): string | 400 {
@@ -23,18 +24,12 @@ export function pathOf(url: string): string | 400 {
 
 /** Covers `..`, and so everything outside the root. */
 function isHidden(path: string): boolean {
-  return isAbsolute(path) || /(^|\/)(\.|node_modules(\/|$))/i.test(path)
+  return isAbsolute(path) || /(^|\/)(\.|node_modules(\/|$))/i.test(path.replace(/^\.well-known(\/|$)/, ''))
 }
 
 /** The real paths of the file that Node was started with, and of the one loaded as main since. */
 function entryFiles(): string[] {
-  return [firstMain(), process.argv[1]].flatMap((file) => {
-    try {
-      return require.resolve(file as string)
-    } catch {
-      return []
-    }
-  })
+  return [firstMain(), process.argv[1]].flatMap((file) => (file && fileOfModule(file)) || [])
 }
 
 export class Site {
@@ -44,14 +39,14 @@ export class Site {
   private readonly entries = entryFiles()
 
   constructor(
-    private readonly givenRoot: string,
+    givenRoot: string,
     private readonly indexes: string[],
     forbids: string[],
     excludes: string[],
   ) {
     this.root = realpathSync.native(givenRoot)
-    this.forbids = this.matcher(forbids, (path) => path.normalize().toLowerCase())
-    this.excludes = this.matcher(excludes, (path) => path.normalize())
+    this.forbids = matcherOf('forbids', forbids, givenRoot)
+    this.excludes = matcherOf('excludes', excludes, givenRoot)
   }
 
   async find(path: string): Promise<Found | 403 | 404> {
@@ -59,7 +54,7 @@ export class Site {
     if (found !== 'folder') return found
     for (const index of this.indexes) {
       const inside = await this.findFile(path ? `${path}/${index}` : index)
-      if (inside !== 'folder' && inside !== 404) return inside
+      if (inside !== 'folder' && inside !== 404) return inside === 403 ? inside : { ...inside, isIndex: true }
     }
     return 404
   }
@@ -72,31 +67,14 @@ export class Site {
       .catch(() => realpath(join(this.root, path.normalize(path === path.normalize('NFC') ? 'NFD' : 'NFC'))))
       .catch(() => undefined)
     if (!file) return 404
-    const real = this.inner(this.root, file)
+    const real = pathWithin(this.root, file)
     if (isHidden(real) || this.entries.includes(file)) return 404
     if (this.forbids(real)) return 403
     const stats = await stat(file).catch(() => undefined)
     if (!stats?.isFile()) return stats?.isDirectory() ? 'folder' : 404
-    if (this.excludes(real) || !(SCRIPT.test(real) || SCRIPT_COPY.test(real)))
+    if (this.excludes(real) || !(SCRIPT.test(real) || (await isCopyOfPage(file))))
       return { kind: 'asset', file, path: real }
     // A link to a page is neither run under an asset's name nor sent.
     return SCRIPT.test(real) && SCRIPT.test(path) && !this.excludes(path) ? { kind: 'page', file, path: real } : 404
-  }
-
-  private inner(root: string, file: string): string {
-    return relative(root, file).replaceAll(sep, '/')
-  }
-
-  /** A rule that names a file or folder covers that alone. Any other is a prefix. */
-  private matcher(rules: string[], fold: (path: string) => string): (path: string) => boolean {
-    const prefixes = rules.flatMap((rule) => {
-      const within = [resolve(this.givenRoot), this.root].map((root) => this.inner(root, resolve(root, rule)))
-      // An absolute rule outside the root, such as /private, was meant as a URL.
-      const path = within.find((inner) => !/^\.\.(\/|$)/.test(inner)) ?? this.inner(this.root, join(this.root, rule))
-      const file = join(this.root, path)
-      if (!existsSync(file)) return [fold(rule.endsWith('/') ? `${path}/` : path)]
-      return [path, this.inner(this.root, realpathSync.native(file))].map((name) => fold(name && `${name}/`))
-    })
-    return (path) => prefixes.some((prefix) => fold(`${path}/`).startsWith(prefix))
   }
 }

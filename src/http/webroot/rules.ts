@@ -1,0 +1,75 @@
+// Reads `forbids` and `excludes`. They guard something, so a rule covers all that it can be taken to mean, or is refused.
+
+import { existsSync, readdirSync, realpathSync } from 'node:fs'
+import { isAbsolute, join, relative, resolve, sep } from 'node:path'
+import { attempt } from '../../kit/attempt'
+import { globPattern } from '../../kit/glob'
+import { invalid } from '../../kit/readers'
+
+/** From the root, with forward slashes. */
+export function pathWithin(root: string, file: string): string {
+  return relative(root, file).replaceAll(sep, '/')
+}
+
+export function matcherOf(
+  option: 'forbids' | 'excludes',
+  rules: string[],
+  givenRoot: string,
+): (path: string) => boolean {
+  const root = realpathSync.native(givenRoot)
+  // A script that is excluded is sent as text, so that option must not cover more than it says.
+  const fold = (path: string): string => (option === 'forbids' ? path.normalize().toLowerCase() : path.normalize())
+  const exists = (path: string): boolean => existsSync(join(root, path))
+
+  /** From the root, as a URL, and from the working directory or absolute. */
+  function readingsOf(rule: string): string[] {
+    const isInside = (path: string): boolean => !/^\.\.(\/|$)/.test(path) && !isAbsolute(path)
+    const fromRoot = pathWithin(root, join(root, rule))
+    const fromOutside = [resolve(givenRoot), root]
+      .flatMap((base) => [pathWithin(base, resolve(rule)), pathWithin(base, resolve(base, rule))])
+      .filter((path) => path !== fromRoot && isInside(path))
+    const isSettled =
+      exists(fromRoot) && isInside(fromRoot) && (option === 'excludes' || resolve(rule) === resolve(givenRoot))
+    return [fromRoot, ...(isSettled ? [] : fromOutside)].filter(isInside)
+  }
+
+  function testsFor(rule: string): ((path: string) => boolean)[] {
+    const refuse = (expected: string): Error => invalid(`each of webroot ${option}`, expected, rule)
+    const readings = readingsOf(rule)
+    if (readings.length === 0) throw refuse('a path inside root')
+    if (!readings.some(exists)) {
+      if (/^[!^]|[{}[\]|,;]|\$$|:\/\//.test(rule)) throw refuse('one path, or a glob with *, ** and ? alone')
+      const plain = attempt(() => decodeURIComponent(rule.replaceAll('\\', '/'))) ?? rule
+      if (plain !== rule) return testsFor(plain)
+      // Hidden files are never served anyway, so this is an extension.
+      if (/^\.\w+$/.test(rule)) return testsFor(`*${rule}`)
+      if (option === 'excludes' && readings.some(existsInOtherCase))
+        throw refuse('written in the letter case of its file')
+    }
+    return readings.flatMap((reading) => {
+      if (!exists(reading) && /[*?]/.test(reading)) {
+        const pattern = globPattern(fold(reading))
+        return (path: string) => pattern.test(path)
+      }
+      // A rule that names a file or folder covers that alone. Any other is a prefix.
+      const prefixes = exists(reading)
+        ? [reading, pathWithin(root, realpathSync.native(join(root, reading)))].map((name) => name && `${name}/`)
+        : [rule.endsWith('/') ? `${reading}/` : reading]
+      return prefixes.map((prefix) => (path: string) => `${path}/`.startsWith(fold(prefix)))
+    })
+  }
+
+  function existsInOtherCase(path: string): boolean {
+    let folder: string | undefined = root
+    for (const part of path.toLowerCase().split('/')) {
+      const above: string | undefined = folder
+      const name: string | undefined =
+        above && attempt(() => readdirSync(above))?.find((one) => one.toLowerCase() === part)
+      folder = above && name && join(above, name)
+    }
+    return Boolean(folder)
+  }
+
+  const tests = rules.flatMap(testsFor)
+  return (path) => tests.some((test) => test(fold(path)))
+}
