@@ -1,9 +1,10 @@
 import nodeCluster from 'node:cluster'
 import { once } from 'node:events'
-import { createServer, type Server as HttpServer, type RequestListener } from 'node:http'
+import type { Server as HttpServer, RequestListener } from 'node:http'
 import { Server, type Socket } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Cluster, Duration } from '../contract'
+import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
 import { optionsOf } from '../kit/known-options'
 import { duration, integer, invalid, text } from '../kit/readers'
@@ -16,7 +17,7 @@ export interface ServeOptions {
   listen?: number | string | { fd: number } | object | undefined
   /** Default: every interface. */
   host?: string | undefined
-  /** How many connections the kernel queues. Default: Node's, 511. */
+  /** How many connections the kernel queues. Default: 511, or on an inherited socket the kernel's most. */
   backlog?: number | string | undefined
   /** A connection that is inactive for this long is closed. Default: the server's own setting. */
   timeout?: Duration | undefined
@@ -30,6 +31,8 @@ const SHARED_VARIABLE = 'THRONGED_SERVE_FD'
 /** For about a minute, the other slots wait for slot 0 to remove a stale socket file. */
 const STALE = { retries: 1200, pause: 50 }
 
+const MOST_BACKLOG = 2 ** 31 - 1
+
 let made = 0
 
 /** Makes a worker function from an `http`, `https` or `net` server. */
@@ -42,7 +45,9 @@ export function serve(app: Server | RequestListener, options?: ServeOptions): Se
   const given = optionsOf('serve', options, ['listen', 'host', 'backlog', 'timeout'])
   const address = readAddress(given.listen)
   const host = text('serve host', given.host)
-  const backlog = integer('serve backlog', given.backlog, 1, 2 ** 31 - 1)
+  // Node cannot listen without setting it. systemd asks for as much as the kernel allows, and so does this.
+  const backlog =
+    integer('serve backlog', given.backlog, 1, MOST_BACKLOG) ?? ('fd' in address ? MOST_BACKLOG : undefined)
   const timeout = duration('serve timeout', given.timeout)
   // Master and workers run the same file, so they count alike.
   const variable = `${SHARED_VARIABLE}_${++made}`
@@ -50,7 +55,7 @@ export function serve(app: Server | RequestListener, options?: ServeOptions): Se
   const tidied = nodeCluster.isPrimary && 'path' in address && removeIfStale(address.path).catch(() => {})
 
   return async (idOrCluster) => {
-    const server = typeof app === 'function' ? createServer(app) : app
+    const server = typeof app === 'function' ? builtin('http').createServer(app) : app
     if (timeout !== undefined) closeInactive(server, timeout > LONGEST_TIMER ? 0 : timeout)
     const listen = (at: Address): Promise<unknown> =>
       once(
