@@ -3,10 +3,24 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { connect, createServer, type Socket } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { attempt } from './attempt'
+
+/** The rest of a socket's path must fit in about 100 bytes. */
+const LONGEST_FOLDER = 80
+
+/** A container with a read-only file system often still has /dev/shm. */
+function privateFolder(): string {
+  const fits = (folder: string): boolean => process.platform === 'win32' || Buffer.byteLength(folder) <= LONGEST_FOLDER
+  for (const base of [tmpdir(), '/dev/shm'].filter(fits)) {
+    const folder = attempt(() => mkdtempSync(join(base, 'thronged-')))
+    if (folder) return folder
+  }
+  throw new Error(`neither ${tmpdir()} nor /dev/shm can hold a socket; set TMPDIR to a short, writable path`)
+}
 
 /** Two paused sockets, joined to each other. Their address exists for an instant, in a folder of this user's alone. */
 export async function socketPair(): Promise<[Socket, Socket]> {
-  const folder = mkdtempSync(join(tmpdir(), 'thronged-'))
+  const folder = privateFolder()
   const path = process.platform === 'win32' ? join('\\\\?\\pipe', folder) : join(folder, 'pair')
   const server = createServer({ pauseOnConnect: true })
   let near: Socket | undefined

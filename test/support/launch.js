@@ -69,6 +69,8 @@ class App {
         PATH: dirname(process.execPath) + delimiter + process.env.PATH,
         NODE_PATH: [join(dir, 'node_modules'), join(ROOT, 'node_modules')].join(delimiter),
         APP_DIR: dir,
+        // So that no socket of control's outlives a master that a test has killed.
+        TMPDIR: dir,
         ...env,
       },
     })

@@ -4,29 +4,10 @@ import type { Socket } from 'node:net'
 import { pipeline } from 'node:stream'
 import { FORWARDED } from '../../kit/requests'
 import { respondWith } from '../../kit/respond'
-
-/** Tells the other worker who the client is. It is believed on private links alone. */
-const ORIGIN = 'x-thronged-origin'
-const ORIGIN_FIELDS = ['remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'encrypted']
+import { originHeader } from './origin'
 
 function without(unwanted: RegExp, rawHeaders: string[]): string[] {
   return rawHeaders.filter((_, index) => !unwanted.test(rawHeaders[index - (index % 2)] as string))
-}
-
-/** Goes first, so that a client's own header of that name never does. */
-function originHeader({ socket }: IncomingMessage): string[] {
-  return [ORIGIN, JSON.stringify(ORIGIN_FIELDS.map((field) => Reflect.get(socket, field)))]
-}
-
-/** Makes a request that came over a link look as it did to the worker that accepted it. */
-export function restoreOrigin(request: IncomingMessage): void {
-  const values = JSON.parse(request.rawHeaders[1] as string) as unknown[]
-  for (const [index, field] of ORIGIN_FIELDS.entries()) {
-    Object.defineProperty(request.socket, field, { value: values[index] ?? undefined, configurable: true })
-  }
-  // Node parses these on first use, by the original number of raw headers.
-  for (const headers of [request.headers, request.headersDistinct]) delete headers[ORIGIN]
-  request.rawHeaders.splice(0, 2)
 }
 
 /** The bytes of a request's head, as the client sent them, with its origin if it goes over a link. */

@@ -1,6 +1,7 @@
 import type { Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { reader } from '../../kit/readers'
+import { socketPair } from '../../kit/socket-pair'
 import type { By } from './choose'
 import { relay } from './master'
 import { route } from './worker'
@@ -24,7 +25,17 @@ export function sticky(options?: StickyOptions): Plugin {
   const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'
   return {
     name: 'sticky',
-    master: (cluster) => relay(cluster),
+    async master(cluster) {
+      // Without links between the workers, every request that is passed on would fail.
+      const pair =
+        by === 'ip'
+          ? []
+          : await socketPair().catch((error: Error) => {
+              throw new Error(`thronged: sticky cannot join two workers: ${error.message}`)
+            })
+      for (const socket of pair) socket.destroy()
+      relay(cluster)
+    },
     worker: (self) => route(self, by),
   }
 }

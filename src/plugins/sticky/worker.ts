@@ -10,7 +10,8 @@ import { PRIVATE } from '../../kit/requests'
 import { respondWith } from '../../kit/respond'
 import { acceptPaused, adoptedSocket, giveAway, socketFrom, unpause } from '../../node/connection-handles'
 import { type By, clientOf, slotOf } from './choose'
-import { headOf, Links, restoreOrigin } from './forward'
+import { headOf, Links } from './forward'
+import { restoreOrigin } from './origin'
 import type { FromRelay, ToRelay } from './protocol'
 
 /** A connection that has sent no whole request head by now cannot be routed, and is closed. */

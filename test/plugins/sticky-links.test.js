@@ -1,0 +1,49 @@
+// The links over which sticky passes a request to another worker.
+const assert = require('node:assert/strict')
+const { test } = require('node:test')
+const { certificateFiles, launch, unless } = require('../support/launch')
+
+const secure = ({ throng, web, certificate, say }) =>
+  throng({
+    count: 2,
+    plugins: [require('thronged/sticky').sticky({ by: { cookie: 'user' } })],
+    master: (cluster) => cluster.on('started', () => say('started')),
+    worker() {
+      const options = { ...certificate(), ca: certificate().cert, requestCert: true }
+      const server = require('node:https').createServer(options, ({ socket }, response) => {
+        const { authorized, servername } = socket
+        const facts = [authorized, servername, socket.getPeerCertificate().subject.CN, socket.getProtocol()]
+        response.end(JSON.stringify({ facts, pid: process.pid }))
+      })
+      web(undefined, server)
+    },
+  })
+
+test('TLS looks the same in either worker, also with no writable temporary folder', async (t) => {
+  const files = certificateFiles()
+  const app = launch(t, secure, { files, env: { TMPDIR: '/nonexistent' } })
+  await app.listening(2)
+  await app.line('started')
+  const agent = new (require('node:https').Agent)({ keepAlive: true, key: files['key.pem'], cert: files['cert.pem'] })
+  t.after(() => agent.destroy())
+  const pids = new Set()
+  for (let user = 0; user < 12; user++) {
+    const { json } = await app.get('/', {
+      tls: true,
+      agent,
+      servername: 'shop.test',
+      headers: { cookie: `user=${user}` },
+    })
+    assert.deepEqual(json.facts, [true, 'shop.test', 'localhost', 'TLSv1.3'])
+    pids.add(json.pid)
+  }
+  assert.equal(pids.size, 2)
+})
+
+const READ_ONLY = ['unshare', '-m', 'sh', '-ec', 'mount -t tmpfs -o ro none /dev/shm; exec "$@"', 'sh']
+const skip = unless('needs the right to make a mount namespace', ...READ_ONLY, 'true')
+test('with nowhere to make a link, the start fails', { skip }, async (t) => {
+  const app = launch(t, secure, { env: { TMPDIR: '/nonexistent' }, prefix: READ_ONLY })
+  assert.equal(await app.exitCode, 1)
+  assert.match(app.stderr, /sticky cannot join two workers: .*set TMPDIR/)
+})
