@@ -9,7 +9,8 @@ import { stackOf, textOf } from '../../kit/log'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
 import { socketFrom, unpause } from '../../node/connection-handles'
 import { encode } from './frames'
-import { type Address, type FromRouter, type Letter, MOST_WAITING, type ToRouter } from './protocol'
+import { Outlet } from './outlet'
+import { type Address, type FromRouter, type Letter, MOST_WAITING, sizeOf, type ToRouter } from './protocol'
 import { Router } from './router'
 
 export { type FramedStream, frameStream } from './frames'
@@ -36,6 +37,8 @@ export interface Bus extends Plugin {
   /** Calls `listener` with a direct stream to each other process that has called this too, now or later. */
   onPeer(listener: (stream: Duplex, peer: Address) => void): void
 }
+
+const SHORT_REFUSAL = 8192
 
 type Handler = (value: unknown, from: Address) => unknown
 
@@ -116,15 +119,19 @@ export function messaging(): Bus {
       channel.on((message, handle) => receive(message, handle && socketFrom(handle)))
       process.once('disconnect', () => rejectAll('the master was gone before the reply came'))
       let unsent = 0
+      const outlet = new Outlet<ToRouter>(async (message) => {
+        if (!(await channel.send(message))) rejectAll('the master is gone')
+        unsent -= sizeOf(message)
+      })
       const send = (message: ToRouter): void => {
-        if (unsent > MOST_WAITING.bytes) throw new RangeError('thronged: too many messages are waiting for the master')
-        const size = 64 + ('value' in message ? message.value.length : 0)
-        unsent += size
-        void channel.send(message).then((written) => {
-          unsent -= size
-          if (!written) rejectAll('the master is gone')
-        })
+        // A short refusal always goes, or whoever asked would wait out its time-out in silence.
+        const isRefusal = message.kind === 'reply' && message.failed && message.value.length < SHORT_REFUSAL
+        if (unsent > MOST_WAITING.bytes && !isRefusal)
+          throw new RangeError('thronged: too many messages are waiting for the master')
+        unsent += sizeOf(message)
+        outlet.add(message)
       }
+      self.onStop(() => outlet.whenEmpty())
       start({ post: send, log: self.log })
     },
 

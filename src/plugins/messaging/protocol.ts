@@ -6,6 +6,15 @@ export const MOST_BYTES = 16 * 2 ** 20
 /** What may wait for one receiver. */
 export const MOST_WAITING = { messages: 10_000, bytes: 64 * 2 ** 20 }
 
+/** What a waiting message costs beyond its text, so that small ones are bounded too. */
+const MESSAGE_COST = 512
+
+export function sizeOf(message: ToRouter | FromRouter): number {
+  return (
+    MESSAGE_COST + ('value' in message ? message.value.length : 0) + ('topic' in message ? message.topic.length : 0)
+  )
+}
+
 /** `value` is V8's serialization, in base64. A `ref` makes a letter a request. */
 export interface Letter {
   kind: 'letter'

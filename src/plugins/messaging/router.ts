@@ -2,11 +2,12 @@
 import type { Socket } from 'node:net'
 import { serialize } from 'node:v8'
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
-import { after } from '../../kit/clock'
+import { after, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
 import { giveAway } from '../../node/connection-handles'
-import { type Address, type FromRouter, type Letter, MOST_WAITING, type Reply, type ToRouter } from './protocol'
+import { Outlet } from './outlet'
+import { type Address, type FromRouter, type Letter, MOST_WAITING, type Reply, sizeOf, type ToRouter } from './protocol'
 
 export type Party = WorkerInfo | 'master'
 type Delivery = Letter & { from: Address }
@@ -18,6 +19,14 @@ interface Mailbox {
   /** Of the letters that wait here or in a pipe. */
   bytes: number
   full: boolean
+  trimming?: boolean
+}
+
+/** A worker that has taken no message for this long has stopped reading. */
+const STALL = 1000
+
+function isStalled(outlet: { length: number; movedAt: number } | undefined): boolean {
+  return outlet !== undefined && outlet.length >= MOST_WAITING.messages && now() - outlet.movedAt >= STALL
 }
 
 export class Router {
@@ -25,6 +34,7 @@ export class Router {
   private readonly mailboxes = new Map<number, Mailbox>()
   /** Open requests, under references of the router's own. */
   private readonly requests = new Map<number, { asker: Party; ref: number; receiver?: number; cancel(): void }>()
+  private readonly outlets = new Map<number, Outlet<Delivery | Reply>>()
   private readonly peers = new Set<Party>()
   private lastRef = 0
 
@@ -34,8 +44,12 @@ export class Router {
   ) {
     this.channel = cluster.channel('messaging')
     this.channel.on((message, worker) => this.take(message, worker))
+    cluster.beforeFork((fork) =>
+      fork.onStart((worker) => this.outlets.set(worker.id, new Outlet((message) => this.write(message, worker)))),
+    )
     cluster.on('ready', (worker) => this.sort(worker.slot, (only) => (only ?? worker.id) === worker.id && worker))
     cluster.on('exit', (worker) => {
+      this.outlets.delete(worker.id)
       this.sort(worker.slot, (only) => (only === worker.id || worker.slot >= cluster.count) && 'drop')
       for (const peer of this.peers) if (peer !== 'master' && peer.id === worker.id) this.peers.delete(peer)
       for (const [ref, { receiver }] of this.requests) {
@@ -80,10 +94,13 @@ export class Router {
     const mailbox = this.mailboxes.get(slot) ?? { waiting: [], bytes: 0, full: false }
     this.mailboxes.set(slot, mailbox)
     const wasFull = mailbox.full
-    mailbox.full = mailbox.waiting.length >= MOST_WAITING.messages || mailbox.bytes > MOST_WAITING.bytes
+    mailbox.full =
+      mailbox.waiting.length >= MOST_WAITING.messages ||
+      mailbox.bytes > MOST_WAITING.bytes ||
+      isStalled(worker && this.outlets.get(worker.id))
     if (mailbox.full) return this.drop(letter, `too many messages are waiting for slot ${slot}`, wasFull)
     mailbox.bytes += sizeOf(letter)
-    if (worker && worker.state !== 'starting') void this.deliver(letter, worker, mailbox)
+    if (worker && worker.state !== 'starting') this.deliver(letter, worker, mailbox)
     else mailbox.waiting.push({ letter, only: worker?.id })
   }
 
@@ -96,17 +113,43 @@ export class Router {
       if (fate === 'drop') {
         mailbox.bytes -= sizeOf(letter)
         this.drop(letter, `slot ${slot} was scaled away`, true)
-      } else if (fate) void this.deliver(letter, fate, mailbox)
+      } else if (fate) this.deliver(letter, fate, mailbox)
       return !fate
     })
   }
 
-  private async deliver(letter: Delivery, worker: WorkerInfo, mailbox: Mailbox): Promise<void> {
+  private deliver(letter: Delivery, worker: WorkerInfo, mailbox: Mailbox): void {
     const request = letter.ref === undefined ? undefined : this.requests.get(letter.ref)
     if (request) request.receiver = worker.id
+    const outlet = this.outlets.get(worker.id) as Outlet<Delivery | Reply>
+    outlet.add(letter)
+    if (outlet.length > MOST_WAITING.messages) this.trimLater(outlet, worker.slot, mailbox)
+  }
+
+  /** A worker that keeps reading may be sent a larger burst than may wait for one that does not. */
+  private trimLater(outlet: Outlet<Delivery | Reply>, slot: number, mailbox: Mailbox): void {
+    if (mailbox.trimming) return
+    mailbox.trimming = true
+    after(STALL, () => {
+      mailbox.trimming = false
+      if (isStalled(outlet)) this.trim(outlet, slot, mailbox)
+      else if (outlet.length > MOST_WAITING.messages) this.trimLater(outlet, slot, mailbox)
+    })
+  }
+
+  private trim(outlet: Outlet<Delivery | Reply>, slot: number, mailbox: Mailbox): void {
+    for (const letter of outlet.trim(MOST_WAITING.messages, ({ kind }) => kind === 'letter') as Delivery[]) {
+      mailbox.bytes -= sizeOf(letter)
+      this.drop(letter, `too many messages are waiting for slot ${slot}`, mailbox.full)
+      mailbox.full = true
+    }
+  }
+
+  private async write(message: Delivery | Reply, worker: WorkerInfo): Promise<void> {
     // A request whose time ran out while it waited is not run.
-    if (request || letter.ref === undefined) await this.channel.send(worker, letter)
-    mailbox.bytes -= sizeOf(letter)
+    const isLate = message.kind === 'letter' && message.ref !== undefined && !this.requests.has(message.ref)
+    if (!isLate) await this.channel.send(worker, message)
+    if (message.kind === 'letter') (this.mailboxes.get(worker.slot) as Mailbox).bytes -= sizeOf(message)
   }
 
   private drop(letter: Delivery, reason: string, quietly = false): void {
@@ -130,7 +173,7 @@ export class Router {
     this.requests.delete(reply.ref)
     const answer = { ...reply, ref: request.ref }
     if (request.asker === 'master') this.toMaster(answer)
-    else void this.channel.send(request.asker, answer)
+    else this.outlets.get(request.asker.id)?.add(answer)
   }
 
   /** Joins a process that wants streams to every other that does. The master keeps no end but its own. */
@@ -155,8 +198,4 @@ export class Router {
 
 function addressOf(party: Party): Address {
   return party === 'master' ? party : party.slot
-}
-
-function sizeOf({ topic, value }: Letter): number {
-  return 64 + topic.length + value.length
 }

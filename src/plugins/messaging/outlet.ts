@@ -1,0 +1,62 @@
+// Sends messages in order, a few at a time. One that waits in Node's pipe costs kilobytes, and one that waits here does not.
+import { now } from '../../kit/clock'
+import type { Deferred } from '../../kit/deferred'
+import { deferred } from '../../kit/deferred'
+
+const MOST_IN_PIPE = 500
+
+export class Outlet<Message> {
+  /** When a message was last written, or the first of those now waiting was added. */
+  movedAt = now()
+  private waiting: (Message | undefined)[] = []
+  private next = 0
+  private inPipe = 0
+  private emptied: Deferred<void> | undefined
+
+  /** `write` resolves when the message has gone, or never can. */
+  constructor(private readonly write: (message: Message) => Promise<unknown>) {}
+
+  get length(): number {
+    return this.waiting.length - this.next + this.inPipe
+  }
+
+  add(message: Message): void {
+    if (this.length === 0) this.movedAt = now()
+    this.waiting.push(message)
+    this.pump()
+  }
+
+  /** Takes out and returns those past the first `most` that `mayGo` allows. */
+  trim(most: number, mayGo: (message: Message) => boolean): Message[] {
+    const beyond = this.waiting.splice(this.next + Math.max(most - this.inPipe, 0)) as Message[]
+    for (const message of beyond) if (!mayGo(message)) this.waiting.push(message)
+    return beyond.filter(mayGo)
+  }
+
+  async whenEmpty(): Promise<void> {
+    if (this.length === 0) return
+    this.emptied ??= deferred()
+    await this.emptied.promise
+  }
+
+  private pump(): void {
+    for (; this.inPipe < MOST_IN_PIPE && this.next < this.waiting.length; this.inPipe++) {
+      const message = this.waiting[this.next] as Message
+      this.waiting[this.next++] = undefined
+      void this.write(message).then(this.written)
+    }
+    // Not shift(), which takes as long as a large array is.
+    if (this.next < this.waiting.length / 2) return
+    this.waiting = this.waiting.slice(this.next)
+    this.next = 0
+  }
+
+  private readonly written = (): void => {
+    this.inPipe--
+    this.movedAt = now()
+    this.pump()
+    if (this.length > 0) return
+    this.emptied?.resolve()
+    this.emptied = undefined
+  }
+}
