@@ -19,18 +19,22 @@ export interface MetricsOptions {
   port?: number | string | undefined
   /** Default: `'127.0.0.1'`. */
   host?: string | undefined
+  /** Whether `/metrics` has the app's own prom-client metrics too, over all workers. Default: `false`. */
+  app?: boolean | undefined
 }
 
 /** Reports memory, requests, errors and console output to an adaptor, and serves Prometheus metrics. */
 export function metrics(options: MetricsOptions): Plugin {
-  const given = optionsOf('metrics', options, ['adaptor', 'poll', 'console', 'port', 'host'])
+  const given = optionsOf('metrics', options, ['adaptor', 'poll', 'console', 'port', 'host', 'app'])
   const settings: Settings = {
     adaptor: typeof given.adaptor === 'function' ? given.adaptor : modulePath('metrics adaptor', given.adaptor),
     poll: positiveDuration('metrics poll', given.poll) ?? 2000,
     console: flag('metrics console', given.console) ?? false,
     port: port('metrics port', given.port),
     host: text('metrics host', given.host) ?? '127.0.0.1',
+    app: flag('metrics app', given.app) ?? false,
   }
+  if (settings.app && settings.port === undefined) throw invalid('metrics port', 'given with app: true', given.port)
   if (!settings.adaptor && (settings.port === undefined || settings.console)) {
     throw invalid(
       'metrics adaptor',

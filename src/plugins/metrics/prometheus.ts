@@ -1,8 +1,11 @@
 // Runs in the master: every figure is kept here, so a worker that dies or hangs changes nothing about a scrape.
 import type { Cluster, WorkerInfo } from '../../contract'
 import { serveEndpoint } from '../../kit/endpoint'
-import { requirePeer } from '../../kit/modules'
+import type { Family } from './app'
+import { APP_CHANNEL } from './app'
+import { loadPromClient } from './client'
 import { type Batch, recordsOf } from './protocol'
+import { Totals } from './totals'
 
 const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]
 
@@ -11,10 +14,7 @@ export async function servePrometheus(
   cluster: Cluster,
   address: { port: number; host: string },
 ): Promise<(batch: Batch, worker: WorkerInfo, dropped: number) => void> {
-  const { Registry, Counter, Gauge, Histogram } = requirePeer<typeof import('prom-client')>(
-    'prom-client',
-    'a metrics port',
-  )
+  const { Registry, Counter, Gauge, Histogram } = loadPromClient()
   const registry = new Registry()
   const named = (
     name: string,
@@ -45,12 +45,19 @@ export async function servePrometheus(
     for (const gauge of [resident, heap, loopDelay]) gauge.remove({ slot })
   })
 
+  const totals = new Totals(cluster.log.once)
+  cluster.channel<Family[]>(APP_CHANNEL).on((families, { id }) => {
+    // After its exit, what it had counted before is no longer known, and would be counted twice.
+    if (cluster.workers().some((worker) => worker.id === id)) totals.note(id, families)
+  })
+  cluster.on('exit', ({ id }) => totals.forget(id))
+
   await serveEndpoint(cluster, 'metrics', address, {
     async '/metrics'(response) {
       const states = cluster.workers().map(({ state }) => state)
       for (const state of ['starting', 'ready', 'stopping'])
         workers.set({ state }, states.filter((one) => one === state).length)
-      const body = await registry.metrics()
+      const body = (await registry.metrics()) + totals.text()
       response.writeHead(200, { 'Content-Type': registry.contentType }).end(body)
     },
   })

@@ -19,6 +19,7 @@ export interface Settings {
   console: boolean
   port: number | undefined
   host: string
+  app: boolean
 }
 
 /** Numbered by the shape of `Batch`: after an upgrade, a reload puts new workers under a master that cannot read them. */

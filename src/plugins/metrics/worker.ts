@@ -2,16 +2,19 @@
 import { subscribe } from 'node:diagnostics_channel'
 import { monitorEventLoopDelay } from 'node:perf_hooks'
 import type { Self } from '../../contract'
-import { every } from '../../kit/clock'
+import { every, within } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { onAnswered, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
+import { appReporter } from './app'
 import { Outbox } from './outbox'
 import { plainCopy } from './plain'
 import type { Settings } from './protocol'
 
 const LOOP_RESOLUTION = 20
+/** A metric's `collect` may be waiting for a database that the app has just closed. */
+const LAST_REPORT = 500
 
-export function record(self: Self, { adaptor, poll, console: redirects, port }: Settings): void {
+export function record(self: Self, { adaptor, poll, console: redirects, port, app }: Settings): void {
   const outbox = new Outbox(self)
 
   onAnswered(self, (began, status, url) => outbox.addRequest(began, status, adaptor ? url : ''))
@@ -25,6 +28,13 @@ export function record(self: Self, { adaptor, poll, console: redirects, port }: 
   }
   sample()
   every(poll, sample)
+  if (app) {
+    const report = appReporter(self)
+    every(poll, report)
+    self.onServer(() => setImmediate(report))
+    // Twice, since the first may join one that read its figures earlier.
+    self.onStop(() => within(LAST_REPORT, report().then(report)))
+  }
 
   const describe = (error: unknown): { err: string; stack: string | undefined } => ({
     err: textOf(error).slice(0, 8192),
