@@ -29,6 +29,9 @@ export function identity(options: IdentityOptions): Plugin {
   const name = text('identity name', given.name)
   const user = account('identity user', given.user)
   const group = account('identity group', given.group)
+  // Most likely a variable that is set to nothing, which must not leave the workers running as root.
+  if (typeof given.user === 'string' && user === undefined && process.geteuid?.() === 0)
+    throw invalid('identity user', 'a name or a numeric id', given.user)
   if (group !== undefined && user === undefined) throw invalid('identity user', 'given together with group', given.user)
   const title = (role: string): void => {
     if (name) process.title = oneLine(`${name}: ${role}`)

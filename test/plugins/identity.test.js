@@ -67,3 +67,24 @@ test('a master that is not root is an error at start', async (t) => {
   assert.equal(await app.exitCode, 1)
   assert.match(app.stderr, /only when the master is root/)
 })
+
+test('a user that is written wrongly never leaves the workers as root', {
+  skip: process.getuid() !== 0 && 'needs root',
+}, async (t) => {
+  for (const options of [
+    { user: '' },
+    { user: 'nobody:nogroup' },
+    { user: -1 },
+    { user: true },
+    { uid: 1 },
+    { user: '$USER' },
+  ]) {
+    const app = launch(
+      t,
+      ({ throng, say }, options) =>
+        throng({ plugins: [require('thronged/identity').identity(options)], worker: () => say('ran') }),
+      { data: options },
+    )
+    assert.deepEqual([options, await app.exitCode, app.matching(/^ran/)], [options, 1, []])
+  }
+})
