@@ -1,12 +1,17 @@
-// For Docker, Kubernetes and systemd: probes, a stop delay, reloads, and a job that runs in one slot only.
+// For Docker, Kubernetes and systemd: probes, a stop delay, checked reloads, and a job that runs in one slot only.
 const throng = require('thronged')
+const { control } = require('thronged/control')
 const { health } = require('thronged/health')
 const { reload } = require('thronged/reload')
 const { serve } = require('thronged/serve')
 
 throng({
   grace: process.env.GRACE ?? '8s',
-  plugins: [health({ port: process.env.HEALTH_PORT ?? 9000, delay: process.env.STOP_DELAY }), reload()],
+  plugins: [
+    health({ port: process.env.HEALTH_PORT ?? 9000, delay: process.env.STOP_DELAY }),
+    reload({ check: '/' }),
+    control(),
+  ],
   async worker(id, _disconnect, { slot, signal }) {
     const app = require('express')().use((_request, response) => response.json({ id, pid: process.pid }))
     await serve(app)()

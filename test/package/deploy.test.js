@@ -1,9 +1,11 @@
 const assert = require('node:assert/strict')
 const { spawnSync } = require('node:child_process')
-const { join } = require('node:path')
+const fs = require('node:fs')
+const { dirname, join } = require('node:path')
 const { test } = require('node:test')
 const { freePort, request } = require('../support/client')
-const { ROOT, run, unless, until } = require('../support/launch')
+const { CTL } = require('../support/ctl')
+const { ROOT, folder, run, unless, until, write } = require('../support/launch')
 const { load } = require('../support/load')
 
 const cwd = join(ROOT, 'examples/deploy')
@@ -64,4 +66,73 @@ test('systemd accepts the units', { skip: noSystemd }, () => {
   })
   assert.equal(status, 0, stderr)
   assert.doesNotMatch(stderr, /app\.(service|socket)/)
+})
+
+test('the deploy script takes a good release, and turns a broken and a 500 one away, losing nothing', async (t) => {
+  const script = fs.readFileSync(join(cwd, 'deploy.sh'), 'utf8')
+  assert.ok(fs.readFileSync(join(ROOT, 'docs/deploying.md'), 'utf8').includes(script), 'the docs show this script')
+  const dir = folder(t, { 'bin/throngctl': `#!/bin/sh\nexec node '${CTL}' "$@"` })
+  fs.chmodSync(join(dir, 'bin/throngctl'), 0o755)
+  const release = ({ throng, web, handler }, { version, status }) =>
+    throng({
+      count: 2,
+      plugins: [
+        require('thronged/reload').reload({ check: '/', timeout: 3000, settle: 50 }),
+        require('thronged/control').control(),
+      ],
+      worker() {
+        globalThis.version = version
+        web(
+          undefined,
+          require('node:http').createServer(status ? (_, response) => response.writeHead(status).end() : handler),
+        )
+      },
+    })
+  write(dir, 'releases/first/index.js', release, { version: 1 })
+  fs.symlinkSync('releases/first', join(dir, 'current'))
+  const env = {
+    BASE: dir,
+    TMPDIR: dir,
+    PATH: [join(dir, 'bin'), dirname(process.execPath), process.env.PATH].join(':'),
+  }
+  const app = run(t, [process.execPath, join(dir, 'current/index.js')], { dir, env, cwd: join(dir, 'current') })
+  await app.listening(2)
+  const clients = load(t, app.port, { keptAlive: 2 })
+  const deploy = async (code, data) => {
+    write(dir, 'build/index.js', code, data)
+    spawnSync('tar', ['-czf', 'release.tar.gz', '-C', 'build', '.'], { cwd: dir })
+    const deploying = run(t, ['sh', join(cwd, 'deploy.sh'), 'release.tar.gz'], { dir, env })
+    return [await deploying.exitCode, deploying.stderr, fs.readlinkSync(join(dir, 'current'))]
+  }
+
+  const [code, , good] = await deploy(release, { version: 2 })
+  assert.equal(code, 0)
+  for (const [bad, data, reason] of [
+    ["require('./missing')", {}, /Cannot find module '.\/missing'/],
+    [release, { status: 500 }, /GET \/ answered 500/],
+  ]) {
+    const [failure, stderr, link] = await deploy(bad, data)
+    assert.deepEqual([failure, link], [1, good])
+    assert.match(stderr, reason)
+  }
+  await clients.more()
+  assert.deepEqual([clients.last.version, await clients.stop()], [2, []])
+})
+
+test("serve keeps the backlog of systemd's socket", {
+  skip: noSystemd || unless('needs ss', 'ss', '-V'),
+}, async (t) => {
+  const port = await freePort()
+  const settings = [`HEALTH_PORT=${await freePort()}`, 'WEB_CONCURRENCY=1'].flatMap((setting) => ['-E', setting])
+  const app = run(
+    t,
+    ['systemd-socket-activate', '-l', `127.0.0.1:${port}`, ...settings, process.execPath, 'production.js'],
+    { cwd },
+  )
+  await app.line('Listening on')
+  const backlog = () => String(spawnSync('ss', ['-Hltn', `sport = :${port}`]).stdout).split(/\s+/)[2]
+  const before = backlog()
+  await request({ port })
+  assert.equal(backlog(), before)
+  assert.equal(await app.stop(), 0)
 })
