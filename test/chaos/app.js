@@ -8,7 +8,7 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
     grace: '6s',
     respawn: { maxDelay: '500ms' },
     plugins: [
-      plugin('reload', { settle: 100, batch: 2 }),
+      plugin('reload', { settle: 100, batch: 2, surge: 4, check: '/', timeout: '3s' }),
       plugin('watch', { paths: 'release' }),
       plugin('heartbeat', { interval: 200, timeout: '3s' }),
       plugin('recycle', { requests: 3000, memory: '1GB' }),
@@ -17,9 +17,12 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
       plugin('guard'),
       plugin('sticky'),
       plugin('identity', { name: 'chaos' }),
+      plugin('reap'),
+      plugin('control'),
       bus,
     ],
     master(cluster) {
+      cluster.beforeFork(({ env, tag }) => Object.assign(env, tag && { IS_SUCCESSOR: '1' }))
       cluster.on('fork', ({ pid }) => say('fork', pid))
       cluster.on('exit', ({ pid }, _code, _signal, cause) => say('exit', pid, cause))
       process.on('SIGWINCH', () => {
@@ -28,10 +31,16 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
       })
     },
     worker() {
-      require('./release/code.js')
+      const { status } = require('./release/code.js')
+      // Only a reload's successors are checked, and a release in place cannot be kept from a crashed worker's replacement.
+      const isSick = status && process.env.IS_SUCCESSOR
+      const jobs = []
+      setInterval(() => jobs.shift()?.(), 20)
       const holds = (socket) => say('holds', process.pid, socket.remoteAddress)
       require('node:diagnostics_channel').subscribe('net.server.socket', ({ socket }) => holds(socket))
       const server = require('node:http').createServer((request, response) => {
+        if (isSick) return response.writeHead(status).end()
+        if (request.url === '/job') jobs.push(() => Promise.reject(new Error('a job failed')))
         if (request.url === '/throw') return setTimeout(() => JSON.parse('{'))
         if (request.url === '/slow') bus.broadcast('slow')
         handler(request, response)

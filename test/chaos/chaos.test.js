@@ -1,4 +1,4 @@
-// Crashes, hangs, scaling, reloads and a stop, in a seeded order, on real processes under load.
+// Crashes, uncaught errors, hangs, scaling, good and bad reloads, throngctl and a stop, in a seeded order, on real processes under load.
 // The seed fixes the actions and the pauses between them; the machine's own timing varies.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
@@ -6,6 +6,7 @@ const { Agent } = require('node:http')
 const { test } = require('node:test')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { freePort, request } = require('../support/client')
+const { ctl } = require('../support/ctl')
 const { cleanUp, folder, launch, until } = require('../support/launch')
 const { fc } = require('../support/property')
 
@@ -25,6 +26,11 @@ const action = fc.record({
     'scale',
     'hang',
     'throw',
+    'job fails',
+    'job fails',
+    'sick deploy',
+    'throngctl',
+    'throngctl',
   ),
   pick: fc.nat(1000),
   pause: fc.nat(2 * MEAN_PAUSE),
@@ -110,13 +116,21 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
     terminate: (pick) => signalWorker(pick, 'SIGTERM'),
     scale: (pick) => setCount(1 + (pick % 4)),
     hang: (pick) => pick % 3 === 0 && sideRequests.push(clients.connection('/spin', 1)),
+    'job fails': () => sideRequests.push(clients.connection('/job', 1)),
+    'sick deploy': () => app.write('release/code.js', 'exports.status = 500'),
+    throngctl(pick) {
+      const args = [['status'], ['reload'], ['scale', `${1 + (pick % 3)}`], ['profile', '--seconds', '0.2']][pick % 4]
+      // It may fail, as when its worker is killed, but it must end, and know the cluster.
+      const calling = ctl(t, TMPDIR, args, { cwd: app.dir })
+      sideRequests.push(calling.then(({ code, text }) => assert.ok(code <= 1, text)))
+    },
     throw: () => sideRequests.push(clients.connection('/throw', 1, 500)),
   }
   const plan = fc.sample(action, { seed: SEED, numRuns: Math.ceil((SECONDS * 1000) / MEAN_PAUSE), unbiased: true })
   for (const { kind, pick, pause } of plan) {
     actions[kind](pick)
     await sleep(pause)
-    if (kind === 'bad deploy') actions.edit(pick)
+    if (kind.endsWith('deploy')) actions.edit(pick)
   }
 
   await Promise.all(sideRequests)
