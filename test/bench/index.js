@@ -8,7 +8,7 @@ const peers = require('./peers')
 const { chart, peersTable, table, targetsTable } = require('./report')
 
 const DOCS = join(__dirname, '../../docs')
-const CHARTED = ['connections', 'start', 'memory', 'reloads']
+const CHARTED = ['reloads', 'stops', 'crashes', 'errors']
 
 async function main() {
   const known = [...Object.keys(peers), ...Object.keys(own)]
@@ -22,6 +22,8 @@ async function main() {
   if (writes && ofPeers.includes(true) && ofPeers.includes(false)) {
     throw new Error(`--write fills whole tables; name none, or some of peers, ${Object.keys(own).join(', ')}`)
   }
+  if (process.versions.node.localeCompare('22.19', 'en', { numeric: true }) < 0)
+    throw new Error('the benchmark needs Node 22.19 or later, for Watt')
   if (spawnSync('wrk').error) throw new Error('the benchmark needs wrk; run: apt-get install wrk')
   if (!fs.existsSync(join(__dirname, 'node_modules'))) {
     execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: __dirname, stdio: 'inherit' })
@@ -35,7 +37,9 @@ async function main() {
   for (const [name, figure] of Object.entries(peers).filter(wanted)) {
     figures.push({ name, ...figure, values: await figure.measure(figure.title) })
   }
-  const versions = ['throng', 'recluster', 'pm2'].map((peer) => `${peer} ${require(`${peer}/package.json`).version}`)
+  const versions = ['throng', 'recluster', 'pm2', 'wattpm'].map(
+    (peer) => `${peer} ${require(`${peer}/package.json`).version}`,
+  )
   const sections = {
     machine: `${os.availableParallelism()} cores of ${os.cpus()[0].model}, ${os.type()}, Node ${process.versions.node}; ${versions.join(', ')}.`,
     ...(figures.length > 0 && { peers: table(peersTable(figures)), targets: table(targetsTable(figures)) }),

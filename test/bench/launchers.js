@@ -9,9 +9,10 @@ const { createInterface } = require('node:readline')
 const { promisify } = require('node:util')
 const { freePort } = require('../support/client')
 
-const LAUNCHERS = ['thronged', 'throng', 'recluster', 'pm2', 'bare']
+const LAUNCHERS = ['thronged', 'command', 'throng', 'recluster', 'pm2', 'Watt', 'bare']
 const APPS = join(__dirname, 'apps')
 const pm2 = (name) => join(__dirname, 'node_modules/pm2/bin', name)
+const WATT = join(__dirname, 'node_modules/wattpm/bin/cli.js')
 const running = new Set()
 
 process.on('SIGINT', () => process.exit(130)).on('SIGTERM', () => process.exit(143))
@@ -20,11 +21,11 @@ process.on('exit', () => {
 })
 
 class App {
-  /** The pid of each worker that has listened, in order. */
+  /** The pid of each worker that has listened, in order. A thread's has a fraction. */
   pids = []
   #news = new EventEmitter()
 
-  constructor(launcher, port, { workers = 2, app = 'hello', plugins = {} }) {
+  constructor(launcher, port, { workers = 2, app = 'hello', plugins = {}, flags = [] }) {
     this.launcher = launcher
     this.port = port
     this.dir = fs.mkdtempSync(join(tmpdir(), 'thronged-bench-'))
@@ -42,12 +43,33 @@ class App {
       REPORTS: reports,
       PM2_HOME: this.dir,
       PM2_DISABLE_VERSION_CHECK: 'true',
+      TMPDIR: this.dir,
+      ...(launcher === 'Watt' && { THREADS: 'true' }),
     }
-    const args = launcher === 'pm2' ? [pm2('pm2-runtime'), 'start', 'server.js', '-i', workers] : [`${launcher}.js`]
+    const args = {
+      command: [require.resolve('../../dist/cli/main.js'), 'server.js', '--workers', workers, ...flags],
+      pm2: [pm2('pm2-runtime'), 'start', 'server.js', '-i', workers],
+      Watt: [WATT, 'start'],
+    }[launcher] ?? [`${launcher}.js`]
+    const cwd = launcher === 'Watt' ? this.#wattProject(workers) : APPS
     this.began = performance.now()
-    this.master = spawn(process.execPath, args, { cwd: APPS, env: this.env, detached: true, stdio: 'ignore' })
+    this.master = spawn(process.execPath, args, { cwd, env: this.env, detached: true, stdio: 'ignore' })
     this.exited = once(this.master, 'exit')
     running.add(this)
+  }
+
+  #wattProject(workers) {
+    const dir = join(this.dir, 'app')
+    const runtime = { workers, server: { port: this.port, hostname: '127.0.0.1' } }
+    const files = {
+      'package.json': JSON.stringify({ name: 'bench', main: 'server.js' }),
+      'watt.json': JSON.stringify({ $schema: require('./node_modules/@platformatic/node/schema.json').$id, runtime }),
+      'server.js': `require(${JSON.stringify(join(APPS, 'server.js'))})`,
+    }
+    fs.mkdirSync(dir)
+    fs.symlinkSync(join(__dirname, 'node_modules'), join(dir, 'node_modules'))
+    for (const [name, text] of Object.entries(files)) fs.writeFileSync(join(dir, name), text)
+    return dir
   }
 
   async listened(count) {
@@ -55,13 +77,15 @@ class App {
   }
 
   async reload() {
-    if (this.launcher !== 'pm2') this.master.kill('SIGUSR2')
-    else await promisify(execFile)(process.execPath, [pm2('pm2'), 'reload', 'all'], { env: this.env })
+    const args = { pm2: [pm2('pm2'), 'reload', 'all'], Watt: [WATT, 'restart', this.master.pid] }[this.launcher]
+    if (args) await promisify(execFile)(process.execPath, args, { env: this.env })
+    else this.master.kill('SIGUSR2')
   }
 
   /** In MB: memory that no file backs, and so no other process shares. */
   anonymousMemory() {
-    return [this.master.pid, ...this.pids].reduce((sum, pid) => sum + statusOf(pid, 'RssAnon'), 0) / 1024
+    const processes = new Set([this.master.pid, ...this.pids.map(Math.floor)])
+    return [...processes].reduce((sum, pid) => sum + statusOf(pid, 'RssAnon'), 0) / 1024
   }
 
   destroy() {

@@ -23,6 +23,8 @@ const PLUGINS = {
   messaging: { messaging: {} },
   'sticky, by address': { sticky: {} },
   'sticky, by header': { sticky: { by: { header: 'x-forwarded-for' } } },
+  reap: { reap: {} },
+  control: { control: {} },
   identity: { identity: { name: 'bench' } },
 }
 

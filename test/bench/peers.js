@@ -5,10 +5,14 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { WebSocket } = require('ws')
 const { request } = require('../support/client')
 const { load } = require('../support/load')
+const { RATE, latencies } = require('./latency')
 const { LAUNCHERS, using, statusOf } = require('./launchers')
 const { interleave, scaled, throughput } = require('./rounds')
 
 const SUPERVISORS = LAUNCHERS.filter((name) => name !== 'bare')
+/** Watt's workers are threads, which cannot be killed from outside. */
+const FORKERS = SUPERVISORS.filter((name) => name !== 'Watt')
+const RELOADERS = SUPERVISORS.filter((name) => name !== 'throng')
 const NO_TEST = { after() {} }
 
 const rate = (app, fresh, launches) => (title) =>
@@ -92,6 +96,24 @@ async function lostInCrash(app) {
   return (await Promise.allSettled(attempts)).filter(({ status }) => status === 'rejected').length
 }
 
+async function lostToError(app) {
+  const attempts = Array.from({ length: 20 }, () => request({ port: app.port, signal: AbortSignal.timeout(10_000) }))
+  return (await Promise.allSettled(attempts)).filter(({ value }) => value?.status !== 200).length
+}
+
+let latencyRounds
+
+/** The rows on latency share their rounds. */
+const latency = (names, pick) => async (title) => {
+  const options = { app: 'express', plugins: { reload: {} } }
+  latencyRounds ??= await each(SUPERVISORS, 5, options, (app) => latencies(app, RELOADERS.includes(app.launcher)))(
+    title,
+  )
+  return Object.fromEntries(names.map((name) => [name, latencyRounds[name].map(pick)]))
+}
+
+const idleMemory = (app) => sleep(1000).then(() => app.anonymousMemory())
+
 async function wakeUps(app) {
   // V8 tidies its heap once, some seconds after the start.
   await sleep(12_000)
@@ -105,7 +127,7 @@ async function idle() {
   return Object.fromEntries(LAUNCHERS.map((name, index) => [name, [counts[index]]]))
 }
 
-/** `atLeast` and `atMost` are targets for our ratio to a peer; `limit` is one for our worst round. */
+/** `atLeast` and `atMost` are targets for our ratio to a peer; `limit` is one for our worst round. Ours is the library, unless `subject` says otherwise. */
 module.exports = {
   connections: {
     title: 'New connections a second',
@@ -130,12 +152,18 @@ module.exports = {
   },
   memory: {
     title: 'Anonymous memory, master and 4 idle workers, MB',
-    measure: each(LAUNCHERS, 5, { workers: 4 }, (app) => sleep(1000).then(() => app.anonymousMemory())),
+    measure: each(LAUNCHERS, 5, { workers: 4 }, idleMemory),
     atMost: { throng: 0.7, bare: 1.15 },
+  },
+  'no-stack': {
+    title: 'The same, with the command under `--no-stack`',
+    measure: each(['thronged', 'command'], 5, { workers: 4, flags: ['--no-stack'] }, idleMemory),
+    subject: 'command',
+    atMost: { thronged: 1.25 },
   },
   recovery: {
     title: 'Crash until the replacement listens, ms',
-    measure: each(SUPERVISORS, 60, {}, recovery),
+    measure: each(FORKERS, 60, {}, recovery),
     atMost: { throng: 0.8 },
   },
   balance: {
@@ -145,7 +173,7 @@ module.exports = {
   },
   rebalance: {
     title: 'The same after a crash',
-    measure: each(SUPERVISORS, 3, { workers: 4 }, busiest(true)),
+    measure: each(FORKERS, 3, { workers: 4 }, busiest(true)),
     limit: 1.15,
   },
   websockets: {
@@ -155,14 +183,33 @@ module.exports = {
   },
   reloads: {
     title: 'Requests lost in 4 reloads',
-    measure: each(['thronged', 'recluster', 'pm2'], 3, { plugins: { reload: {} } }, lostInReloads),
+    measure: each(RELOADERS, 3, { plugins: { reload: {} } }, lostInReloads),
     limit: 0,
   },
   stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 5, {}, lostInStop), limit: 0 },
   crashes: {
     title: 'Connections lost of 100 when the only worker crashes',
-    measure: each(SUPERVISORS, 5, { workers: 1 }, lostInCrash),
+    measure: each(FORKERS, 5, { workers: 1 }, lostInCrash),
     limit: 0,
+  },
+  errors: {
+    title: 'Requests lost of 20 to an uncaught error',
+    measure: each(LAUNCHERS, 5, { workers: 1, app: 'throwing', plugins: { guard: {} } }, lostToError),
+    limit: 0,
+  },
+  rejections: {
+    title: 'The same, to an unhandled rejection',
+    measure: each(LAUNCHERS, 5, { workers: 1, app: 'rejecting', plugins: { guard: {} } }, lostToError),
+    limit: 0,
+  },
+  latency: {
+    title: `Express at ${RATE} requests a second: 99th percentile of latency, ms`,
+    measure: latency(SUPERVISORS, ({ steady }) => steady),
+  },
+  'reload-latency': { title: 'The same during a reload', measure: latency(RELOADERS, ({ reloading }) => reloading) },
+  'reload-slowdown': {
+    title: 'The same during a reload, over steady load',
+    measure: latency(RELOADERS, ({ steady, reloading }) => reloading / steady),
   },
   idle: { title: 'Wake-ups of an idle master in 10 s', measure: idle, limit: 0 },
 }

@@ -27,8 +27,8 @@ function peersTable(figures) {
 
 function targetsTable(figures) {
   const verdict = (met) => (met ? 'met' : '**missed**')
-  const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus }) => {
-    const over = (peer) => ratios(values.thronged, values[peer])
+  const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus, subject = 'thronged' }) => {
+    const over = (peer) => ratios(values[subject], values[peer])
     const row = (peer, target, met) => [`${title}, over ${peer}`, spread(over(peer)), target, met]
     const worst = Math.max(...values.thronged)
     return [
@@ -48,15 +48,15 @@ function chart(figures) {
     const longest = Math.max(...medians.map(([, value]) => value), 1)
     const bars = medians.map(([name, value], row) => {
       const [y, width] = [14 + row * 22, Math.round((value / longest) * 230)]
-      const bar = `<rect x="70" y="${y}" width="${width}" height="16" fill="${name === 'thronged' ? '#1f6feb' : '#afb8c1'}"/>`
+      const bar = `<rect x="70" y="${y}" width="${width}" height="16" fill="${/^(thronged|command)$/.test(name) ? '#1f6feb' : '#afb8c1'}"/>`
       return `<text y="${y + 13}">${name}</text>${bar}<text x="${76 + width}" y="${y + 13}">${number(value)}</text>`
     })
-    const place = `translate(${20 + (index % 2) * 390} ${30 + Math.floor(index / 2) * 160})`
+    const place = `translate(${20 + (index % 2) * 390} ${30 + Math.floor(index / 2) * 200})`
     return `<g transform="${place}"><text font-weight="bold">${title}</text>\n${bars.join('\n')}</g>`
   })
-  const height = 10 + Math.ceil(figures.length / 2) * 160
+  const height = 10 + Math.ceil(figures.length / 2) * 200
   const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 ${height}" font-family="sans-serif" font-size="12">`
-  return `${svg}\n<title>thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
+  return `${svg}\n<title>Requests lost under thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
 }
 
 module.exports = { spread, table, peersTable, targetsTable, chart }

@@ -2,7 +2,9 @@
 const { writeFileSync } = require('node:fs')
 const { createServer } = require('node:http')
 
-const body = JSON.stringify({ pid: process.pid })
+// Watt's workers are threads of one process, so the thread's number goes behind the point.
+const id = process.pid + (process.env.THREADS ? require('node:worker_threads').threadId / 1000 : 0)
+const body = JSON.stringify({ pid: id })
 
 function hello(request, response) {
   if (request.method === 'GET') response.end(body)
@@ -13,15 +15,35 @@ function hello(request, response) {
 function realistic() {
   const rows = Array.from({ length: 2500 }, (_, id) => ({ id, name: `row ${id}`, tags: ['a', 'b'] }))
   return require('express')().get('/', (_request, response) => {
-    response.json({ pid: process.pid, rows: JSON.parse(JSON.stringify(rows)).length })
+    response.json({ pid: id, rows: JSON.parse(JSON.stringify(rows)).length })
   })
 }
 
-const server = createServer(process.env.APP === 'express' ? realistic() : hello)
+/** Answers after a second. Once 20 requests wait, a background job fails. */
+function failing(fail) {
+  let waiting = 0
+  const job = setInterval(() => {
+    if (waiting < 20) return
+    clearInterval(job)
+    fail(new Error('a background job failed'))
+  }, 10)
+  return (request, response) => {
+    waiting++
+    setTimeout(hello, 1000, request, response)
+  }
+}
+
+const HANDLERS = {
+  express: realistic,
+  throwing: () => failing(require('node:assert').fail),
+  rejecting: () => failing((error) => Promise.reject(error)),
+}
+
+const server = createServer(HANDLERS[process.env.APP]?.() ?? hello)
 if (process.env.APP === 'ws')
   new (require('ws').WebSocketServer)({ server }).on('connection', (socket) => socket.send(body))
 
 server.listen(Number(process.env.PORT), () => {
   // Not through stdout, which pm2 relays.
-  writeFileSync(process.env.REPORTS, `${process.pid}\n`)
+  writeFileSync(process.env.REPORTS, `${id}\n`)
 })
