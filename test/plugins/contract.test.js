@@ -39,7 +39,9 @@ test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
       metrics: { port: 0 },
       recycle: { age: '1h', memory: '9GB' },
     }
-    const names = 'reload watch heartbeat recycle health metrics guard messaging sticky identity'.split(' ')
+    const names = 'reload watch heartbeat recycle health metrics guard messaging sticky identity reap control'.split(
+      ' ',
+    )
     const plugins = names.map((name) => require(`thronged/${name}`)[name](options[name]))
     plugins.find(({ name }) => name === 'messaging').onPeer(() => {})
     const master = () => process.on('beforeExit', () => say('out of work'))
