@@ -36,9 +36,28 @@ function bundle(entryPoints, external) {
     target: 'node20',
     // The text of the file is a sixth of all that a worker allocates as it boots. See "The build" in docs/developing.md.
     minify: true,
+    // Node prints the whole line of an uncaught error.
     lineLimit: 120,
     sourcemap: true,
   })
+  for (const entry of entryPoints) mendStrings(join(dist, entry.replace(/\.ts$/, '.js')))
+}
+
+/** The line limit breaks lines within strings too. A bundler that indents the file, as rollup does, would change those. */
+function mendStrings(file) {
+  const { decode, encode } = require('@jridgewell/sourcemap-codec')
+  const map = JSON.parse(readFileSync(`${file}.map`, 'utf8'))
+  const lines = readFileSync(file, 'utf8').split('\n')
+  const places = decode(map.mappings)
+  for (let at = lines.length - 2; at >= 0; at--) {
+    if (!lines[at].endsWith('\\')) continue
+    const head = lines[at].slice(0, -1)
+    const moved = places[at + 1].map(([column, ...origin]) => [head.length + column, ...origin])
+    lines.splice(at, 2, head + lines[at + 1])
+    places.splice(at, 2, [...places[at], ...moved])
+  }
+  writeFileSync(file, lines.join('\n'))
+  writeFileSync(`${file}.map`, JSON.stringify({ ...map, mappings: encode(places) }))
 }
 
 function rewrite(file, pattern, replacement) {
@@ -60,9 +79,6 @@ bundle(['cli/main.ts'], ['../index.js'])
 
 // Minifying drops this comment, without which webpack warns that it cannot bundle the user's module.
 rewrite('index.js', /\bimport\(/g, 'import(/* webpackIgnore: true */')
-// The line limit may have broken the placeholder anywhere.
-const placeholder = new RegExp(
-  `['"]${[...'<text of plugins/heartbeat/thread.js>'].join('(?:\\\\\\n)?')}(?:\\\\\\n)?['"]`,
-)
+const placeholder = /['"]<text of plugins\/heartbeat\/thread\.js>['"]/
 const thread = JSON.stringify(readFileSync(join(dist, 'plugins/heartbeat/thread.js'), 'utf8'))
 for (const file of ['plugins/heartbeat/worker.js', 'cli/main.js']) rewrite(file, placeholder, thread)

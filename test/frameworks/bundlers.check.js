@@ -29,7 +29,7 @@ throng({
   worker() {
     require('node:http').createServer((request, response) => {
       if (request.url === '/throw') throw new Error('a bug')
-      if (request.url === '/spin') for (;;);
+      if (request.url === '/spin') for (;;) process.hrtime()
       request.resume().on('end', () => response.end(JSON.stringify({ pid: process.pid })))
     }).listen(process.env.PORT, '127.0.0.1')
   },
