@@ -10,7 +10,7 @@ const LONGEST_FOLDER = 80
 
 /** A container with a read-only file system often still has /dev/shm. */
 function privateFolder(): string {
-  const fits = (folder: string): boolean => process.platform === 'win32' || Buffer.byteLength(folder) <= LONGEST_FOLDER
+  const fits = (folder: string): boolean => Buffer.byteLength(folder) <= LONGEST_FOLDER
   for (const base of [tmpdir(), '/dev/shm'].filter(fits)) {
     const folder = attempt(() => mkdtempSync(join(base, 'thronged-')))
     if (folder) return folder
@@ -21,7 +21,7 @@ function privateFolder(): string {
 /** Two paused sockets, joined to each other. Their address exists for an instant, in a folder of this user's alone. */
 export async function socketPair(): Promise<[Socket, Socket]> {
   const folder = privateFolder()
-  const path = process.platform === 'win32' ? join('\\\\?\\pipe', folder) : join(folder, 'pair')
+  const path = join(folder, 'pair')
   const server = createServer({ pauseOnConnect: true })
   let near: Socket | undefined
   try {

@@ -38,7 +38,9 @@ export function identity(options: IdentityOptions): Plugin {
   }
   return {
     name: 'identity',
-    master() {
+    master({ log }) {
+      if (name && process.platform === 'win32')
+        log.warn('identity name titles only the console, since Windows has no process titles')
       if (user !== undefined) lookUp(user, group)
       title('master')
     },

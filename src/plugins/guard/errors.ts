@@ -6,6 +6,7 @@ import { outliveLogReader, stackOf } from '../../kit/log'
 import type { RequestError } from '../../kit/requests'
 import { REQUEST_ERRORS } from '../../kit/requests'
 import { respondWith } from '../../kit/respond'
+import { isBun } from '../../node/runtime'
 import { appHandlesUncaught, ensureReported, hasReporter } from '../../node/uncaught'
 import type { Exchange } from './exchanges'
 import { Exchanges } from './exchanges'
@@ -16,6 +17,8 @@ const MOST_LOGGED = 10
 const REPORT_TIME = 2000
 /** A request that an error has orphaned gets its 500 this long before grace ends, or after this long if it never does. */
 const ORPHANS = { margin: 300, withoutGrace: 30_000 }
+
+const IS_BUN = isBun()
 
 export function handleErrors(self: Self, settings: { replace: boolean; drain: boolean }): void {
   const exchanges = new Exchanges(followRejectionListeners, rethrow)
@@ -30,6 +33,7 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
 
   // Without this, each line that the app logs to a reader that has gone is an error, and so is logging that error.
   outliveLogReader()
+  if (IS_BUN) followRejectionListeners()
   self.onServer((server) => {
     listened = true
     exchanges.watch(server)
@@ -94,14 +98,19 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
   }
 
   function onRejection(error: unknown): void {
-    if (exchanges.current) fail(error, exchanges.current)
+    // Node makes an uncaught exception of a rejection that nobody hears. Bun would end the process outright.
+    if (IS_BUN && process.listenerCount('unhandledRejection') === 1) {
+      setImmediate(() => {
+        throw error
+      })
+    } else if (exchanges.current) fail(error, exchanges.current)
   }
 
   /** Where the app listens for rejections, they never become exceptions. A lone listener here would swallow them all. */
   function followRejectionListeners(): void {
-    const appListens = process.listenerCount('unhandledRejection') > Number(hearsRejections)
-    if (appListens !== hearsRejections) process[appListens ? 'on' : 'off']('unhandledRejection', onRejection)
-    hearsRejections = appListens
+    const mustHear = IS_BUN || process.listenerCount('unhandledRejection') > Number(hearsRejections)
+    if (mustHear !== hearsRejections) process[mustHear ? 'on' : 'off']('unhandledRejection', onRejection)
+    hearsRejections = mustHear
   }
 }
 

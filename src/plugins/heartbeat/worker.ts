@@ -1,9 +1,11 @@
+// Runs in a worker: beats, and runs the periodic tasks.
 import type { Self } from '../../contract'
 import { builtin } from '../../kit/builtin'
 import { every, LONGEST_TIMER } from '../../kit/clock'
 import { stackOf, textOf } from '../../kit/log'
 import { loadModule } from '../../kit/modules'
 import { startThread } from '../../kit/thread'
+import { isBun } from '../../node/runtime'
 import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
 
 /** The build puts the text of that file here, since a bundle has no file to read it from. */
@@ -33,7 +35,7 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Settings
   })
   send()
   const fd = Number(process.env[PIPE_VARIABLE])
-  if (stack && (!inspector || 'bun' in process.versions))
+  if (stack && (!inspector || isBun()))
     self.log.once(`${NO_STACK}: this runtime has no inspector for it; set stack: false`)
   else if (stack && fd) startWatcher(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
 }

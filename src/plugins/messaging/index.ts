@@ -8,6 +8,7 @@ import { optionsOf } from '../../kit/known-options'
 import { stackOf, textOf } from '../../kit/log'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
 import { socketFrom, unpause } from '../../node/connection-handles'
+import { whatCannotPass } from '../../node/runtime'
 import { encode } from './frames'
 import { Outlet } from './outlet'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, sizeOf, type ToRouter } from './protocol'
@@ -90,7 +91,13 @@ export function messaging(): Bus {
 
   function start(started: NonNullable<typeof link>): void {
     link = started
-    if (peerListeners.length > 0) post({ kind: 'wantPeers' })
+    if (peerListeners.length > 0) askForPeers()
+  }
+
+  function askForPeers(): void {
+    const obstacle = whatCannotPass('Unix socket')
+    if (obstacle) link?.log.once(`onPeer() gets no streams here: ${obstacle}; use send() or request()`)
+    else link?.post({ kind: 'wantPeers' })
   }
 
   function rejectAll(reason: string): void {
@@ -168,7 +175,7 @@ export function messaging(): Bus {
 
     onPeer(listener) {
       if (typeof listener !== 'function') throw invalid('the listener for onPeer()', 'a function', listener)
-      if (peerListeners.push(listener) === 1) link?.post({ kind: 'wantPeers' })
+      if (peerListeners.push(listener) === 1) askForPeers()
       for (const [stream, peer] of streams) listener(stream, peer)
     },
   }

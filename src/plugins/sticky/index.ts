@@ -2,6 +2,7 @@ import type { Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { reader } from '../../kit/readers'
 import { socketPair } from '../../kit/socket-pair'
+import { whatCannotPass } from '../../node/runtime'
 import type { By } from './choose'
 import { relay } from './master'
 import { route } from './worker'
@@ -26,6 +27,9 @@ export function sticky(options?: StickyOptions): Plugin {
   return {
     name: 'sticky',
     async master(cluster) {
+      const obstacle = whatCannotPass('connection') ?? (by === 'ip' ? undefined : whatCannotPass('Unix socket'))
+      if (obstacle)
+        throw new Error(`thronged: sticky${by === 'ip' ? '' : ' by header or cookie'} cannot work here: ${obstacle}`)
       // Without links between the workers, every request that is passed on would fail.
       const pair =
         by === 'ip'
