@@ -55,8 +55,6 @@ export async function loadModule(path: string): Promise<unknown> {
 /** Why an optional peer could not be loaded. Its caller names it in a `try`, so that a bundler takes it if it is there. */
 export function peerError(name: string, neededBy: string, error: unknown): Error {
   const isMissing = new RegExp(`^(Error: )?Cannot find (module|package) '${name}'`).test(Object(error).message)
-  const cause = isMissing
-    ? `; run: npm install ${name} (in a bundle, install it before bundling)`
-    : `, which cannot be loaded: ${textOf(error).split('\n')[0]}`
+  const cause = isMissing ? `; run: npm install ${name}` : `, which cannot be loaded: ${textOf(error).split('\n')[0]}`
   return new Error(`thronged: ${neededBy} needs the package ${name}${cause}`, { cause: error })
 }

@@ -36,6 +36,7 @@ test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
   const app = launch(t, ({ throng, say }) => {
     const options = {
       health: { port: 0, host: '127.0.0.1' },
+      watch: { paths: 'index.js' },
       metrics: { port: 0 },
       recycle: { age: '1h', memory: '9GB' },
     }
@@ -49,6 +50,27 @@ test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
   })
   assert.equal(await app.exitCode, 0)
   assert.deepEqual(app.lines, ['out of work'])
+})
+
+test("no plugin's listeners are taken for the cleanup of an app, which a retirement would wait for", async (t) => {
+  const app = launch(t, ({ throng, web }) => {
+    const options = { reload: { check: '/', settle: 0 }, metrics: { port: 0 }, recycle: { requests: 1000 } }
+    const names = 'reload heartbeat recycle metrics guard messaging sticky reap control'.split(' ')
+    const plugins = names.map((name) => require(`thronged/${name}`)[name](options[name]))
+    throng({
+      count: 1,
+      grace: Infinity,
+      logLevel: 'info',
+      plugins,
+      worker() {
+        setInterval(() => {}, 1000)
+        web()
+      },
+    })
+  })
+  await app.line('is ready')
+  app.signal('SIGUSR2')
+  await app.line(/worker 1 .* exited with code 0/)
 })
 
 test('a missing peer says what to install', async (t) => {

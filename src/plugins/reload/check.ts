@@ -20,7 +20,11 @@ const PATIENCE = 5000
 export function answerChecks(self: Self, own: Check | undefined): void {
   const channel = self.channel<CheckOrder, CheckResult>(CHECK_CHANNEL)
   const servers = new Set<Server>()
-  self.onServer((server) => servers.add(server.once('close', () => servers.delete(server))))
+  // With no listener for `close`, which recluster.ts would take for the app's cleanup.
+  self.onServer((server) => {
+    for (const known of servers) if (!known.listening) servers.delete(known)
+    servers.add(server)
+  })
 
   channel.on(async ({ path }) => {
     let passed = false
@@ -38,7 +42,8 @@ export function answerChecks(self: Self, own: Check | undefined): void {
   async function failureOf(check: Check | undefined): Promise<string | undefined> {
     if (check === undefined) return 'the new code gives reload() no check, which needs a restart'
     if (typeof check === 'function') return (await check(self)) === false ? 'the function returned false' : undefined
-    const statuses = await Promise.all([...servers].filter(speaksHttp).map((server) => requestPrivately(server, check)))
+    const open = [...servers].filter((server) => server.listening && speaksHttp(server))
+    const statuses = await Promise.all(open.map((server) => requestPrivately(server, check)))
     return judge(check, statuses)
   }
 }
