@@ -34,9 +34,16 @@ export function readEnvFile(path: string): Record<string, string> {
   const content = new TextDecoder(encoding).decode(bytes)
   if (content.includes('\0'))
     throw refuse('it holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8')
-  const values = { ...parseEnv(content.replace(/\r\n?/g, '\n')) } as Record<string, string>
+  const values = parse(content.replace(/\r\n?/g, '\n'))
   if (Object.entries(values).join().includes('\ufffd')) throw refuse('its text is not UTF-8; save it as UTF-8')
   return values
+}
+
+/** Node 20 takes a line of spaces, or an indented comment, for the beginning of the next line's name. */
+function parse(content: string): Record<string, string> {
+  const entries = Object.entries(parseEnv(content) as Record<string, string>)
+  const named = entries.map(([name, value]) => [name.replace(/^(.*\n)?\s*(export\s+)?/s, ''), value] as const)
+  return Object.fromEntries(named.filter(([name]) => !name.startsWith('#')))
 }
 
 /** For a file that an option names. */
