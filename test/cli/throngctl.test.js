@@ -80,7 +80,8 @@ test("reload shows each slot and waits, and a failure gives the successor's own 
     assert.equal(bad.code, 1)
     assert.match(bad.stderr, new RegExp(`^throngctl: reload abandoned: .*\\n.*${file}:2\\n[^]*SyntaxError`))
   }
-  assert.equal((await app.status()).lastReload.result, 'abandoned')
+  const { lastReload, workers } = await app.status()
+  assert.deepEqual([lastReload.result, ...workers.map(({ restarts }) => restarts)], ['abandoned', 0, 0])
   assert.deepEqual(await clients.stop(), [])
 })
 

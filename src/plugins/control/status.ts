@@ -20,7 +20,8 @@ export function followStatus(cluster: Cluster, workers: Workers): () => Promise<
   cluster.on('exit', ({ id, slot }, _code, _signal, cause, how) => {
     forkedAt.delete(id)
     if (cause !== 'crash' && cause !== 'kill' && cause !== 'leave') return
-    restarts.set(slot, (restarts.get(slot) ?? 0) + 1)
+    const wasSuccessor = (cluster.owner(slot)?.id ?? id) < id
+    if (!wasSuccessor) restarts.set(slot, (restarts.get(slot) ?? 0) + 1)
     if (cause !== 'leave') lastCrash = { at: Date.now(), id, slot, how }
   })
 
