@@ -202,7 +202,7 @@ export interface Self extends Context {
   onStop(hook: () => unknown): void
   /** Calls `listener` once with each server that listens in this worker, now or later. */
   onServer(listener: (server: Server) => void): void
-  /** How many connections its servers hold. */
+  /** How many connections it holds: its servers', and those that a plugin is sending away. */
   connections(): number
   /** Leaves as a worker that crashed of `error`, but answers the requests in flight first. It exits with code 1. */
   crash(error: unknown): void

@@ -167,7 +167,12 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
     return kill && !holders.has(address) && /ECONNRESET|hang up/.test(error)
   }
   assert.deepEqual(
-    unexplained.filter((failure) => !fellBetween(failure)),
+    unexplained
+      .filter((failure) => !fellBetween(failure))
+      .map((failure) => ({
+        ...failure,
+        ends: `${holders.get(failure.address)?.map((pid) => app.matching(`exit ${pid} `))}`,
+      })),
     [],
   )
   assert.ok(clients.answered > 0)

@@ -1,6 +1,7 @@
 // The links over which sticky passes a request to another worker.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
+const { slotOf } = require('../../dist/plugins/sticky/choose')
 const { certificateFiles, launch, unless } = require('../support/launch')
 
 const secure = ({ throng, web, certificate, say }) =>
@@ -46,4 +47,35 @@ test('with nowhere to make a link, the start fails', { skip }, async (t) => {
   const app = launch(t, secure, { env: { TMPDIR: '/nonexistent' }, prefix: READ_ONLY })
   assert.equal(await app.exitCode, 1)
   assert.match(app.stderr, /sticky cannot join two workers: .*set TMPDIR/)
+})
+
+test('an error outside any request loses no connection that the worker is still passing on', async (t) => {
+  const app = launch(t, ({ throng, web, say }) =>
+    throng({
+      count: 2,
+      grace: Infinity,
+      plugins: [require('thronged/sticky').sticky(), require('thronged/guard').guard()],
+      master: (cluster) => cluster.on('started', () => setImmediate(say, 'started')),
+      worker() {
+        require('node:diagnostics_channel').subscribe('net.server.socket', () => say('accepted'))
+        process.on('SIGUSR2', () => Promise.reject(new Error('a job failed')))
+        web()
+      },
+    }),
+  )
+  const workers = await app.listening(2)
+  await app.line('started')
+  const owner = workers.find(({ slot }) => slot === slotOf('127.0.0.1', 2))
+  const other = workers.find((worker) => worker !== owner)
+  // Node sends one socket at a time, and the next when the master has answered.
+  for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGSTOP')
+  const replies = Promise.allSettled(Array.from({ length: 5 }, () => app.get()))
+  await app.line('accepted', 5)
+  process.kill(other.pid, 'SIGUSR2')
+  await app.line('a job failed')
+  for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGCONT')
+  assert.deepEqual(
+    (await replies).map(({ value }) => value?.status),
+    Array(5).fill(200),
+  )
 })

@@ -24,6 +24,7 @@ export async function runWorker(
   warnThroughMaster(log)
   const traffic = attach(config, times)
   const stop = new Stop(config, worker, traffic, times)
+  const { channel, leaving } = pluginChannels()
   const self: Self = {
     id: worker.id,
     slot,
@@ -36,9 +37,9 @@ export async function runWorker(
     onStop: (hook) => void stop.hooks.push(hook),
     onServer: traffic.onServer,
     keepConnections: traffic.keepConnections,
-    connections: traffic.connections,
+    connections: () => traffic.connections() + leaving(),
     crash: (error) => stop.crash(error),
-    channel: pluginChannels(),
+    channel,
   }
 
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
