@@ -8,6 +8,8 @@ export interface Listener {
   by: 'app' | 'command'
   /** Null for every interface. Missing where it did not listen on the app's port. */
   host?: string | null | undefined
+  /** Of two workers that ask for different hosts at the same moment, the later one may be the one that gets the port. */
+  isBound?: boolean
 }
 
 export interface History {
@@ -38,7 +40,8 @@ export function keepHistory(cluster: Cluster): void {
   cluster.on('exit', ({ id }) => releases.delete(id))
   channel.on((news, { id }) => {
     if (news === 'waiting') return
-    history = { first: history.first ?? (news.host === undefined ? undefined : news), last: news.by }
+    const isFirst = news.host !== undefined && (!history.first || (news.isBound && !history.first.isBound))
+    history = { first: isFirst ? news : history.first, last: news.by }
     shownBy = releases.get(id)
     for (const worker of cluster.workers()) if (worker.state !== 'stopping') void channel.send(worker, history)
   })

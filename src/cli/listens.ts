@@ -7,12 +7,19 @@ export interface Wish {
   host: string | undefined
 }
 
-/** `decide` gets no wish for a Unix socket or a descriptor, and returns the address to listen on instead. */
-export function steerListens(decide: (server: Server, wish: Wish | undefined) => Wish | undefined): void {
+/** The address to listen on instead, or a promise after which to ask again. */
+export type Decision = Wish | Promise<unknown> | undefined
+
+/** `decide` gets no wish for a Unix socket or a descriptor. */
+export function steerListens(decide: (server: Server, wish: Wish | undefined) => Decision): void {
   const { listen } = Server.prototype
   Server.prototype.listen = function (this: Server, ...args: unknown[]) {
     const [wish, rewrite] = parse(args)
     const chosen = decide(this, wish)
+    if (chosen instanceof Promise) {
+      void chosen.then(() => Reflect.apply(Server.prototype.listen, this, args))
+      return this
+    }
     const isSame = !chosen || (chosen.port === wish?.port && chosen.host === wish?.host)
     return Reflect.apply(listen, this, isSame ? args : rewrite(chosen))
   }

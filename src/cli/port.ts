@@ -13,7 +13,7 @@ import type { Servable } from './exported'
 import type { Command } from './flags'
 import type { History, Listener, ListenerNews } from './listener'
 import { LISTENER_CHANNEL, LISTENER_VARIABLE } from './listener'
-import type { Wish } from './listens'
+import type { Decision, Wish } from './listens'
 import { steerListens } from './listens'
 import { onOutOfWork } from './out-of-work'
 
@@ -27,6 +27,8 @@ export class AppPort {
   private readonly asked = new Map<Server, boolean>()
   private onAsked = (): void => {}
   private ours: Server | undefined
+  /** While `ours` has asked for the socket, and cannot be closed yet. */
+  private opening: Promise<unknown> | undefined
   private isOurCall = false
 
   constructor(
@@ -35,7 +37,7 @@ export class AppPort {
   ) {
     this.channel = self.channel(LISTENER_CHANNEL)
     this.channel.on((history) => {
-      this.history = { ...history, first: this.history.first ?? history.first }
+      this.history = { ...history, first: history.first ?? this.history.first }
     })
     steerListens((server, wish) => (this.isOurCall ? undefined : this.steer(server, wish)))
   }
@@ -90,12 +92,18 @@ export class AppPort {
         this.isOurCall = false
       }
     }
-    this.report({ by: 'command', host: host ?? null })
+    this.report(server, { by: 'command', host: host ?? null })
     this.ours = server
-    await serve(server, { listen: port, host })().finally(() => Reflect.deleteProperty(server, 'listen'))
+    const serving = serve(server, { listen: port, host })().finally(() => {
+      Reflect.deleteProperty(server, 'listen')
+      this.opening = undefined
+    })
+    this.opening = serving.catch(() => {})
+    await serving
   }
 
-  private steer(server: Server, wish: Wish | undefined): Wish | undefined {
+  private steer(server: Server, wish: Wish | undefined): Decision {
+    if (this.opening) return this.opening
     const address = attempt(() => readAddress(this.command.port))
     const appPort = address && 'port' in address ? address.port : undefined
     const port = wish && (wish.port ?? ([...this.asked.values()].includes(true) ? undefined : appPort))
@@ -103,7 +111,7 @@ export class AppPort {
     // An app that listens after all takes the socket over.
     if (this.ours?.listening && (isOnPort || server === this.ours)) Server.prototype.close.call(this.ours)
     const host = wish && this.hostFor(wish.host, isOnPort)
-    if (isOnPort || !this.ours) this.report({ by: 'app', host: isOnPort ? (host ?? null) : undefined })
+    if (isOnPort || !this.ours) this.report(server, { by: 'app', host: isOnPort ? (host ?? null) : undefined })
     this.asked.set(server, isOnPort || this.asked.get(server) === true)
     this.onAsked()
     return wish && { port, host }
@@ -123,9 +131,11 @@ export class AppPort {
     return first.host ?? undefined
   }
 
-  private report(listener: Listener): void {
-    if (listener.host !== undefined) this.history.first ??= listener
+  private report(server: Server, listener: Listener): void {
     void this.channel.send(listener)
+    if (listener.host === undefined) return
+    this.history.first ??= listener
+    server.once('listening', () => this.channel.send({ ...listener, isBound: true }))
   }
 }
 

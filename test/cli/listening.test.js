@@ -58,13 +58,21 @@ describe('an app that exports itself', { concurrency: 3 }, () => {
 
   test('and listens only after that wait takes the socket over, whatever its host', async (t) => {
     const gate =
-      "((action) => { const poll = setInterval(() => require('node:fs').existsSync('.gate-db') && action(clearInterval(poll)), 10) })"
+      "((action) => { const poll = setInterval(() => require('node:fs').existsSync('.gate-db') && setImmediate(action, clearInterval(poll)), 10) })"
     const app = await start(t, late(gate, "'0.0.0.0', "))
     app.open('db')
     await app.line('own listen', 2)
     assert.equal((await app.reload()).code, 0)
     assert.equal((await app.get()).status, 200)
     assert.doesNotMatch(app.stderr, /EADDRINUSE|exited/)
+  })
+
+  test('and listens just as the command has asked for the socket takes it over too', async (t) => {
+    const asked = `((action) => require('node:diagnostics_channel').channel('tracing:net.server.listen:asyncStart')
+      .subscribe(() => { if (action) process.nextTick(action); action = undefined }))`
+    const app = await start(t, late(asked, ''))
+    await app.line('own listen', 2)
+    assert.deepEqual([(await app.get()).status, app.stderr], [200, ''])
   })
 
   test('is served at once with --listen, and never with --no-listen', async (t) => {
