@@ -13,7 +13,7 @@ const results = versions.map((version) => {
   const bin = join(prefix, 'node_modules', name, 'bin')
   const node = join(bin, 'node')
   const env = { ...process.env, PATH: bin + delimiter + process.env.PATH }
-  const { status } = spawnSync(node, [join(__dirname, 'run.js')], { stdio: 'inherit', env })
+  const { status } = spawnSync(node, [join(__dirname, 'run.js'), '.test.js'], { stdio: 'inherit', env })
   if (status !== 0) process.exitCode = 1
   return `${String(execFileSync(node, ['--version'])).trim()}: ${status === 0 ? 'passed' : 'FAILED'}`
 })
