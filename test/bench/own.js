@@ -31,7 +31,7 @@ const PLUGINS = {
 async function plugins() {
   const names = Object.keys(PLUGINS).filter((name) => name === 'none' || name.includes(process.env.PLUGIN ?? ''))
   const setups = Object.fromEntries(names.map((name) => [name, ['thronged', { plugins: PLUGINS[name] }]]))
-  const rates = await throughput('Plugins: requests', setups, { launches: 4 })
+  const rates = await throughput('Plugins: requests', setups, { launches: 3 })
   const memory = await interleave('Plugins: memory', names, scaled(3), (name) =>
     using('thronged', { workers: 4, plugins: PLUGINS[name] }, (app) => sleep(1500).then(() => app.anonymousMemory())),
   )

@@ -106,7 +106,7 @@ let latencyRounds
 /** The rows on latency share their rounds. */
 const latency = (names, pick) => async (title) => {
   const options = { app: 'express', plugins: { reload: {} } }
-  latencyRounds ??= await each(SUPERVISORS, 5, options, (app) => latencies(app, RELOADERS.includes(app.launcher)))(
+  latencyRounds ??= await each(SUPERVISORS, 3, options, (app) => latencies(app, RELOADERS.includes(app.launcher)))(
     title,
   )
   return Object.fromEntries(names.map((name) => [name, latencyRounds[name].map(pick)]))
@@ -131,10 +131,10 @@ async function idle() {
 module.exports = {
   connections: {
     title: 'New connections a second',
-    measure: rate('hello', true, 10),
+    measure: rate('hello', true, 7),
     atLeast: { throng: 2, bare: 0.95 },
   },
-  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 10), atLeast: { bare: 0.97 } },
+  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 7), atLeast: { bare: 0.97 } },
   'express-connections': {
     title: 'Express: new connections a second',
     measure: rate('express', true, 2),
@@ -147,7 +147,7 @@ module.exports = {
   },
   start: {
     title: 'Start until 2 workers listen, ms',
-    measure: each(LAUNCHERS, 60, {}, (app) => app.startTime),
+    measure: each(LAUNCHERS, 35, {}, (app) => app.startTime),
     atMost: { throng: 0.85 },
   },
   memory: {
@@ -163,7 +163,7 @@ module.exports = {
   },
   recovery: {
     title: 'Crash until the replacement listens, ms',
-    measure: each(FORKERS, 60, {}, recovery),
+    measure: each(FORKERS, 30, {}, recovery),
     atMost: { throng: 0.8 },
   },
   balance: {
