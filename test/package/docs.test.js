@@ -1,4 +1,4 @@
-// Every JavaScript sample and `npx thronged` line in the docs runs, and every link leads somewhere.
+// Every JavaScript sample and `npx thronged` line in the docs runs, every link leads somewhere, and troubleshooting is whole.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
 const { dirname, join } = require('node:path')
@@ -64,3 +64,32 @@ for (const page of pages) {
     }
   })
 }
+
+const sources = fs
+  .readdirSync(join(ROOT, 'src'), { recursive: true })
+  .filter((name) => name.endsWith('.ts'))
+  .map((name) => read(join(ROOT, 'src', name)))
+  .join('\n')
+/** The fixed parts of each message that the page quotes. */
+const quoted = [...read(join(ROOT, 'docs/troubleshooting.md')).matchAll(/^\| (`.*?) +\|/gm)]
+  .flatMap(([, cell]) => cell.match(/`[^`]+`/g))
+  .map((message) => message.split(/[`…]/).map((part) => part.trim()))
+
+test('troubleshooting quotes only what the product can print', () => {
+  assert.deepEqual(
+    quoted.flat().filter((part) => !sources.includes(part)),
+    [],
+  )
+})
+
+test('troubleshooting has each warning and error that is logged in so many words', () => {
+  const logged = [...sources.matchAll(/log\.(?:warn|error|once)\(\s*(['"`])(.*? \w+ .*?)\1[,) ]/g)].map(
+    ([, , text]) => text,
+  )
+  const isQuoted = (text) => quoted.flat().some((part) => part.length > 7 && text.includes(part))
+  assert.ok(logged.length > 20)
+  assert.deepEqual(
+    logged.filter((text) => !isQuoted(text)),
+    [],
+  )
+})
