@@ -9,7 +9,6 @@ interface Builtins {
   inspector: typeof import('node:inspector')
   module: typeof import('node:module')
   os: typeof import('node:os')
-  v8: typeof import('node:v8')
   worker_threads: typeof import('node:worker_threads')
 }
 

@@ -25,7 +25,7 @@ const server = ({ web }) => {
   }
   web().on('request', ({ url }) => {
     if (url === '/burn') setInterval(burnsCpu, 10)
-    if (url === '/grow') globalThis.kept = Array.from({ length: 400_000 }, (_, id) => ({ id }))
+    if (url === '/grow') globalThis.kept = Array.from({ length: 200_000 }, (_, id) => ({ id }))
   })
 }
 
@@ -137,7 +137,7 @@ test('profile and heap save private files, and heartbeat spares the worker', asy
   assert.match(profile.text, /% +burnsCpu +\S+server\.js:\d+/)
   assert.ok(saved(profile).samples.length > 0)
   await app.get('/grow')
-  assert.ok(saved(await app.call('heap')).snapshot.node_count > 400_000)
+  assert.ok(saved(await app.call('heap')).snapshot.node_count > 200_000)
   assert.equal((await app.get()).json.id, 1)
   assert.match((await app.call('heap', '7')).stderr, /there is no slot 7/)
 })

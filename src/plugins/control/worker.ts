@@ -72,8 +72,14 @@ class Recording {
     }
   }
 
+  /** Not by `v8.getHeapSnapshot()`, whose stream can take minutes to read on Node 20.19. */
   async snapshot(): Promise<void> {
-    for await (const chunk of builtin('v8').getHeapSnapshot()) this.parts.push(chunk)
+    const session: Session = new (builtin('inspector').Session)()
+    session.connect()
+    session.on('HeapProfiler.addHeapSnapshotChunk', ({ params }) => this.parts.push(Buffer.from(params.chunk)))
+    await new Promise<void>((resolve, reject) =>
+      session.post('HeapProfiler.takeHeapSnapshot', (error) => (error ? reject(error) : resolve())),
+    ).finally(() => session.disconnect())
   }
 
   /** In base64, or undefined at the end. */
