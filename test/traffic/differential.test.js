@@ -11,7 +11,7 @@ const DIFFERENCES = fs.readFileSync(join(ROOT, 'docs/from-throng.md'), 'utf8')
 
 for (const group of ['listen', 'replacement', 'order', 'cluster']) {
   describe(group, { concurrency: 2 }, () => {
-    for (const [name, { app, data, options, observe, both, throng, ours, listed, skip }] of Object.entries(
+    for (const [name, { app, data, options, observe, both, throng, ours, listed, noControl, skip }] of Object.entries(
       require(`./behaviours/${group}`),
     )) {
       test(name, { skip }, async (t) => {
@@ -22,6 +22,7 @@ for (const group of ['listen', 'replacement', 'order', 'cluster']) {
           const seen = await observe(running, port, t)
           return JSON.parse(JSON.stringify(seen).replaceAll(port, '1').replaceAll(running.dir, 'DIR'))
         }
+        if (noControl) return assert.deepEqual(await under('thronged'), both)
         const [control, seen] = await Promise.all([under('throng'), under('thronged')])
         if (listed) {
           assert.ok(DIFFERENCES.includes(`| ${listed} `), `docs/from-throng.md does not list '${listed}'`)

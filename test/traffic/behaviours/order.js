@@ -79,9 +79,14 @@ module.exports = {
     return ports.size > 1`,
     true,
   ),
-  'close before the answer': steps(
-    'const a = make().listen(port); const code = await down(a); await up(make(), port); return [code, a.listening, await get(port)]',
-  ),
+  'close before the answer': {
+    ...steps(
+      'const a = make().listen(port); const code = await down(a); await up(make(), port); return [code, a.listening, await get(port)]',
+      'EADDRINUSE',
+    ),
+    // Node's own master can crash on this, when the close arrives between its bind and its answer to the second listen.
+    noControl: true,
+  },
   'close twice': steps('const a = await up(make(), port); return [await down(a), await down(a), a.address()]', [
     'closed',
     'ERR_SERVER_NOT_RUNNING',
