@@ -2,6 +2,7 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { slotOf } = require('../../dist/plugins/sticky/choose')
+const { connect } = require('../support/client')
 const { certificateFiles, launch, unless } = require('../support/launch')
 
 const secure = ({ throng, web, certificate, say }) =>
@@ -78,4 +79,21 @@ test('an error outside any request loses no connection that the worker is still 
     (await replies).map(({ value }) => value?.status),
     Array(5).fill(200),
   )
+})
+
+test('a worker that is still passing on 1000 connections serves the next itself', async (t) => {
+  const app = launch(t, ({ throng, web, say }) =>
+    throng({
+      count: 2,
+      plugins: [require('thronged/sticky').sticky()],
+      master: (cluster) => cluster.on('started', () => setImmediate(say, 'started')),
+      worker: () => web({ port: 0, host: '127.0.0.1', backlog: 2000 }),
+    }),
+  )
+  const workers = await app.listening(2)
+  await app.line('started')
+  const owner = workers.find(({ slot }) => slot === slotOf('127.0.0.1', 2))
+  for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGSTOP')
+  for (let opened = 0; opened < 1005; opened++) await connect(app.port)
+  assert.notEqual((await app.get('/', { timeout: 60_000 })).json.pid, owner.pid)
 })

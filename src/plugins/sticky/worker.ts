@@ -17,6 +17,9 @@ import type { FromRelay, ToRelay } from './protocol'
 /** A connection that has sent no whole request head by now cannot be routed, and is closed. */
 const HEAD_TIMEOUT = 10_000
 
+/** Node sends sockets one at a time. Past this many that wait for their turn, a worker serves new connections itself. */
+const MOST_PASSING = 1000
+
 type Adopt = (handle: SendHandle, message: Extract<FromRelay, { kind: 'adopt' }>) => void
 type Emit = EventEmitter['emit']
 
@@ -41,6 +44,7 @@ class Router {
   private readonly links: Map<number, Links>[] = []
   private owners: (number | null)[] = []
   private lastRef = 0
+  private passing = 0
   private onFinished = (): void => {}
 
   constructor(private readonly self: Self) {
@@ -80,11 +84,11 @@ class Router {
       if (event !== 'connection') return emit(event, ...args)
       const socket = args[0] as Socket
       const slot = PRIVATE in socket ? undefined : this.foreignSlot(socket.remoteAddress)
-      if (slot === undefined) {
+      if (slot === undefined || this.passing >= MOST_PASSING) {
         if (!pauses) unpause(socket)
         return emit(event, socket)
       }
-      void giveAway(socket, (handle) => this.channel.send({ kind: 'pass', slot, server: name }, handle))
+      this.pass(socket, { kind: 'pass', slot, server: name })
       return true
     }
   }
@@ -130,7 +134,7 @@ class Router {
         routed.has(socket) || PRIVATE in socket
           ? undefined
           : this.foreignSlot(clientOf(by, request.headers) ?? socket.remoteAddress)
-      if (slot === undefined) return emit(event, ...args)
+      if (slot === undefined || (isUpgrade && this.passing >= MOST_PASSING)) return emit(event, ...args)
       if (isUpgrade) this.passUpgrade(request, args[2] as Buffer, slot, name)
       else {
         const toSlot = links.get(slot) ?? new Links(() => this.openLink(slot, name))
@@ -152,8 +156,7 @@ class Router {
     const isSecure = 'encrypted' in socket
     const head = Buffer.concat([headOf(request, isSecure), rest])
     if (!isSecure) {
-      const message = { kind: 'pass', slot, server, head: head.toString('base64') } as const
-      return void giveAway(socket, (handle) => this.channel.send(message, handle))
+      return this.pass(socket, { kind: 'pass', slot, server, head: head.toString('base64') })
     }
     socket.on('error', () => {})
     this.openLink(slot, server).then(
@@ -163,6 +166,11 @@ class Router {
       },
       () => socket.destroy(),
     )
+  }
+
+  private pass(socket: Socket, message: Extract<ToRelay, { kind: 'pass' }>): void {
+    this.passing++
+    void giveAway(socket, (handle) => this.channel.send(message, handle)).finally(() => this.passing--)
   }
 
   /** The client's slot, unless this worker is to serve it. */
