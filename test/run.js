@@ -4,7 +4,7 @@ const { readdirSync } = require('node:fs')
 const { join } = require('node:path')
 
 /** These run only when they are named, which keeps the rest within five minutes. */
-const LONG = /(install|differential)\.test\.js$/
+const LONG = /(install|differential|reload-load)\.test\.js$/
 
 const filters = process.argv.slice(2)
 const isWanted = (file) => (filters.length === 0 ? !LONG.test(file) : filters.some((part) => file.includes(part)))

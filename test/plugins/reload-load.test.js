@@ -1,6 +1,6 @@
 // Reloads under load, against each kind of server.
 const assert = require('node:assert/strict')
-const { describe, test } = require('node:test')
+const { test } = require('node:test')
 const { launch, certificateFiles, until } = require('../support/launch')
 const { load } = require('../support/load')
 
@@ -40,29 +40,23 @@ const cases = ['http', 'https', 'h2c', 'h2', 'express', 'fastify'].flatMap((kind
   [false, true].flatMap((own) => [1, 2].map((count) => ({ kind, own, count }))),
 )
 
-// Made once, since making it blocks the clients of the other tests.
-const files = certificateFiles()
-
-// Several at a time, since each one's load takes all the CPU that it can get for as long as it lasts.
-describe('under load', { concurrency: 3 }, () => {
-  for (const data of [...cases, { kind: 'http', own: false, count: 1, late: 2000 }]) {
-    const { kind, own, count, late } = data
-    const name = `${kind}, ${count} worker(s)${own ? ', own handler' : ''}${late ? ', listening late' : ''}`
-    test(`no request is lost in two reloads: ${name}`, async (t) => {
-      const app = launch(t, server, { data, files })
-      await app.listening(count)
-      await app.line('is ready', count)
-      const clients = load(t, app.port, { tls: kind === 'https' || kind === 'h2', h2: kind.startsWith('h2') })
-      for (const round of [1, 2]) {
-        await clients.more(30)
-        app.signal('SIGUSR2')
-        await app.line('reloaded', round)
-      }
-      await app.line('exited with code 0', 2 * count)
-      await until(() => clients.last.id > 2 * count)
-      assert.deepEqual(await clients.stop(), [])
-      assert.equal(await app.stop(), 0)
-      assert.deepEqual(app.matching(/^closed/), Array(own ? 3 * count : 0).fill('closed undefined'))
-    })
-  }
-})
+for (const data of [...cases, { kind: 'http', own: false, count: 1, late: 2000 }]) {
+  const { kind, own, count, late } = data
+  const name = `${kind}, ${count} worker(s)${own ? ', own handler' : ''}${late ? ', listening late' : ''}`
+  test(`no request is lost in two reloads: ${name}`, async (t) => {
+    const app = launch(t, server, { data, files: certificateFiles() })
+    await app.listening(count)
+    await app.line('is ready', count)
+    const clients = load(t, app.port, { tls: kind === 'https' || kind === 'h2', h2: kind.startsWith('h2') })
+    for (const round of [1, 2]) {
+      await clients.more(30)
+      app.signal('SIGUSR2')
+      await app.line('reloaded', round)
+    }
+    await app.line('exited with code 0', 2 * count)
+    await until(() => clients.last.id > 2 * count)
+    assert.deepEqual(await clients.stop(), [])
+    assert.equal(await app.stop(), 0)
+    assert.deepEqual(app.matching(/^closed/), Array(own ? 3 * count : 0).fill('closed undefined'))
+  })
+}
