@@ -11,6 +11,19 @@ const { load } = require('../support/load')
 const cwd = join(ROOT, 'examples/deploy')
 
 const noHaproxy = unless("needs Debian's haproxy", 'haproxy', '-v')
+/** Waits, as systemd's socket unit does, for a client before it starts production.js. */
+async function activate(t, cwd) {
+  const port = await freePort()
+  const settings = [`HEALTH_PORT=${await freePort()}`, 'WEB_CONCURRENCY=1'].flatMap((setting) => ['-E', setting])
+  const app = run(
+    t,
+    ['systemd-socket-activate', '-l', `127.0.0.1:${port}`, ...settings, process.execPath, 'production.js'],
+    { cwd },
+  )
+  await app.line('Listening on')
+  return { app, port }
+}
+
 test('two clusters behind HAProxy restart in turn with no failed request', { skip: noHaproxy }, async (t) => {
   const env = {}
   for (const name of ['PUBLIC', 'ONE', 'ONE_HEALTH', 'TWO', 'TWO_HEALTH']) env[`${name}_PORT`] = await freePort()
@@ -42,14 +55,7 @@ test('two clusters behind HAProxy restart in turn with no failed request', { ski
 
 const noSystemd = unless("needs Debian's systemd", 'systemd-socket-activate', '--version')
 test('a socket that systemd activates is served, also across a reload', { skip: noSystemd }, async (t) => {
-  const port = await freePort()
-  const settings = [`HEALTH_PORT=${await freePort()}`, 'WEB_CONCURRENCY=1'].flatMap((setting) => ['-E', setting])
-  const app = run(
-    t,
-    ['systemd-socket-activate', '-l', `127.0.0.1:${port}`, ...settings, process.execPath, 'production.js'],
-    { cwd },
-  )
-  await app.line('Listening on')
+  const { app, port } = await activate(t, cwd)
   const clients = load(t, port)
   await clients.more()
   app.signal('SIGUSR2')
@@ -122,14 +128,7 @@ test('the deploy script takes a good release, and turns a broken and a 500 one a
 test("serve keeps the backlog of systemd's socket", {
   skip: noSystemd || unless('needs ss', 'ss', '-V'),
 }, async (t) => {
-  const port = await freePort()
-  const settings = [`HEALTH_PORT=${await freePort()}`, 'WEB_CONCURRENCY=1'].flatMap((setting) => ['-E', setting])
-  const app = run(
-    t,
-    ['systemd-socket-activate', '-l', `127.0.0.1:${port}`, ...settings, process.execPath, 'production.js'],
-    { cwd },
-  )
-  await app.line('Listening on')
+  const { app, port } = await activate(t, cwd)
   const backlog = () => String(spawnSync('ss', ['-Hltn', `sport = :${port}`]).stdout).split(/\s+/)[2]
   const before = backlog()
   await request({ port })
