@@ -1,8 +1,8 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
 import { now } from '../../kit/clock'
+import { signalExit } from '../../kit/exit'
 import { readText } from '../../kit/files'
 import { signalNumber } from '../../kit/readers'
-import { signalExit } from '../exit'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {

@@ -1,8 +1,8 @@
 // Runs in the master: the one way by which the cluster ends, whatever the cause.
 import nodeCluster from 'node:cluster'
 import { after, now, within } from '../../kit/clock'
+import { flushOutput, runHooks } from '../../kit/exit'
 import { stackOf } from '../../kit/log'
-import { flushOutput, runHooks } from '../exit'
 import type { Config } from '../options'
 import { MASTER_TIMES } from '../times'
 import type { Supervisor } from './supervisor'

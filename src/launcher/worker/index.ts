@@ -1,6 +1,7 @@
 // Runs in a worker: its life cycle up to the stop.
 import cluster, { type Worker } from 'node:cluster'
 import type { Log, Self } from '../../contract'
+import { onFatalError } from '../../kit/exit'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
 import type { WorkerTraffic } from '../attachment'
@@ -49,7 +50,10 @@ export async function runWorker(
     if (message.cause === 'orphan' && process.connected) process.disconnect?.()
     stop.begin(message.cause, message.signal, message.grace)
   })
-  reportCrashes(traffic)
+  onFatalError((error) => {
+    traffic.explain(error)
+    void toMaster.send(process, { type: 'crash', ...reportOf(error) })
+  })
   void toMaster.send(process, { type: 'hello', protocol: PROTOCOL })
   // Before the app can listen, so that this worker takes no connection.
   const mismatch = protocolMismatch(Number(process.env[PROTOCOL_VARIABLE] ?? 1), PROTOCOL)
@@ -77,17 +81,4 @@ function warnThroughMaster(log: Log): void {
   if (!process.env[PROTOCOL_VARIABLE]) return
   const { once } = log
   log.once = (text) => void toMaster.send(process, { type: 'warning', text }).then((written) => written || once(text))
-}
-
-/** Tells the master the error that this worker dies of, for its log. */
-function reportCrashes(traffic: WorkerTraffic): void {
-  process.on('uncaughtExceptionMonitor', (error) => {
-    const report = (): void => {
-      traffic.explain(error)
-      void toMaster.send(process, { type: 'crash', ...reportOf(error) })
-    }
-    process.once('exit', report)
-    // Still running, so something has handled it.
-    setImmediate(() => process.off('exit', report))
-  })
 }

@@ -1,7 +1,8 @@
 // Runs in a worker: the app's own handlers for a stop signal, which run only when the stop hands it over.
+
+import { signalExit } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
 import { countListeners } from '../../node/signals'
-import { signalExit } from '../exit'
 
 type Counted = { count?: number } | undefined
 

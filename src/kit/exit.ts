@@ -1,7 +1,7 @@
-// The last steps of a process, the same on both sides.
+// The last steps of a process.
 import type { Log } from '../contract'
-import { afterPoll, now } from '../kit/clock'
-import { stackOf } from '../kit/log'
+import { afterPoll, now } from './clock'
+import { stackOf } from './log'
 
 /** Awaits each hook, last registered first. One that fails does not keep the others from running. */
 export async function runHooks(hooks: (() => unknown)[], log: Log): Promise<void> {
@@ -30,6 +30,16 @@ export async function flushOutput(): Promise<void> {
   for (const stream of [process.stdout, process.stderr]) {
     if (stream.writableLength > 0) await new Promise((resolve) => stream.write('', resolve))
   }
+}
+
+/** Calls `listener`, as the process exits, with the uncaught error that it dies of. */
+export function onFatalError(listener: (error: unknown) => void): void {
+  process.on('uncaughtExceptionMonitor', (error) => {
+    const report = (): void => listener(error)
+    process.once('exit', report)
+    // Still running, so something has handled it.
+    setImmediate(() => process.off('exit', report))
+  })
 }
 
 /** Loaded on use: it costs several milliseconds, which the master can spend while its workers boot. */
