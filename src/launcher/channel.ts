@@ -1,6 +1,5 @@
 // What master and worker say to each other about the life cycle.
-
-import { stackOf, textOf } from '../kit/log'
+import type { CrashReport } from '../node/crash-reports'
 import { privateMessages } from '../node/messages'
 
 /**
@@ -15,16 +14,6 @@ export const PROTOCOL_VARIABLE = 'THRONGED_PROTOCOL'
 export function protocolMismatch(master = 1, worker = 1): string | undefined {
   if (master === worker) return undefined
   return `the worker's thronged speaks protocol ${worker} and the master's ${master}, so this version needs a restart`
-}
-
-export interface CrashReport {
-  reason: string
-  code?: string
-  stack?: string
-}
-
-export function reportOf(error: unknown): CrashReport {
-  return { reason: textOf(error).slice(0, 500), code: textOf(Object(error).code), stack: stackOf(error).slice(0, 4000) }
 }
 
 type PluginMessage = { type: 'plugin'; name: string; body: unknown }

@@ -3,6 +3,7 @@ import type { SendHandle } from 'node:child_process'
 import { EventEmitter } from 'node:events'
 import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
+import { summaryOf } from '../../node/crash-reports'
 import type { MasterTraffic } from '../attachment'
 import { Child, type Observer } from './child'
 import { Forker } from './fork'
@@ -10,7 +11,6 @@ import type { MasterConfig } from './options'
 import type { Conditions } from './pool'
 import { Pool } from './pool'
 import type { Exit } from './verdict'
-import { summaryOf } from './verdict'
 
 /** This many for each slot get a warning. */
 const QUICK_EXITS = 5

@@ -1,7 +1,6 @@
 // Runs in the master: how a worker ended, in words and as a cause.
 import type { ExitCause } from '../../contract'
-import { isLoadError, placeOfSyntaxError } from '../../node/load-errors'
-import type { CrashReport } from '../channel'
+import { type CrashReport, isLoadError, summaryOf } from '../../node/crash-reports'
 import type { Config } from '../options'
 
 /** Node's own exit code for a flag that it does not know. */
@@ -46,13 +45,6 @@ export function judgeExit(
   else if (signal === 'SIGKILL') how += ', perhaps for lack of memory'
   else if (crash) how += ` (${summaryOf(crash)})`
   const cause = killed && known.cause !== 'crash' ? 'kill' : failed ? 'crash' : (known.cause ?? 'leave')
-  const incurable = crash ? isLoadError(crash.code ?? '', crash.stack ?? '') : code === BAD_FLAG && !known.greeted
+  const incurable = crash ? isLoadError(crash) : code === BAD_FLAG && !known.greeted
   return { code, signal, how, failed, cause, incurable }
-}
-
-/** An error on one line. */
-export function summaryOf({ reason, stack = '' }: CrashReport): string {
-  const place = placeOfSyntaxError(stack)
-  const text = reason.replace(/\nRequire stack:\n- (.*)[\s\S]*/, ', required by $1').replace(/\s*\n\s*/g, ' ')
-  return place ? `${text.trim()}, at ${place}` : text.trim()
 }
