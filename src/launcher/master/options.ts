@@ -39,7 +39,7 @@ export function readMasterOptions(config: Config): MasterConfig {
     ...config,
     count:
       readCount(countName, options[countName]) ??
-      defaultCount({ env: process.env, cpus: availableParallelism, read: readText, warn: log.warn }),
+      defaultCount({ env: process.env, cpus: availableParallelism, read: readText }, log.warn),
     module: typeof config.worker === 'string' ? modulePlace('worker', options.worker || options.start) : undefined,
     lifetime: lifetime ?? Infinity,
     respawn,
