@@ -22,18 +22,24 @@ export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections'
   /** Has the master explain an error that this worker dies of, if it concerns an address. */
   explain(error: unknown): void
   /** Tells clients, from now on, that their connection is ending. */
-  giveNotice(): void
+  beginDrain(): Drain
+}
+
+/** The steps that a worker's stop takes with its servers. */
+export interface Drain {
+  readonly hadServers: boolean
   /** With `emptyQueue` this worker may be the last on its sockets, so it first takes the connections that wait there. */
   stopAccepting(emptyQueue: boolean): Promise<void>
-  /** Resolves when no connection is left. Calls `onAnswered` whenever those that remain are the app's to end. */
-  drain(onAnswered?: () => void): Promise<void>
+  /** Closes connections as they fall idle, and resolves when those that remain are the app's to end. */
+  answered(): Promise<void>
+  /** Resolves when no connection is left. */
+  finished(): Promise<void>
+  /** Closes the connections that would never end by themselves. */
+  closeEndless(why: 'crash' | 'grace'): void
   closeServers(): Promise<void>
-  /** Has the drain close the connections that would never end by themselves. Returns how many those are. */
-  closeEndless(): number
-  /** From now on a `listen()` is part of the app's cleanup, and no longer of a boot that the stop has overtaken. */
+  closedByApp(): Promise<void>
+  /** Warns if the app closes a server so long from now that it probably meant to keep serving. */
+  warnOfLateClose(unless: () => boolean): void
+  /** Whether a `listen()` is now part of the app's cleanup, and no longer of a boot that the stop has overtaken. */
   allowListen(allowed: boolean): void
-  /** Calls `listener` whenever the app closes one of the servers that it had when notice was given. */
-  onClose(listener: () => void): void
-  /** How many of those servers there were, and how many the app has not closed. */
-  servers(): { had: number; open: number }
 }

@@ -17,14 +17,14 @@ const BOOT_TIME = 1000
 
 export async function runWorker(
   config: Config,
-  attach: (config: Config, times: StopTimes) => WorkerTraffic,
+  attach: (config: Config, id: number, times: StopTimes) => WorkerTraffic,
 ): Promise<unknown> {
   const { log, grace, signals, plugins, worker: main } = config
   const worker = cluster.worker as Worker
   const slot = Number(process.env.WORKER_ID ?? 0)
   const times = stopTimes(grace, slot)
   warnThroughMaster(log)
-  const traffic = attach(config, times)
+  const traffic = attach(config, worker.id, times)
   const stop = new Stop(config, worker, traffic, times)
   const { channel, leaving } = pluginChannels()
   const self: Self = {

@@ -8,16 +8,11 @@ import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
 import { startThread } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { delayPlannedDisconnect, outliveMaster } from '../../node/worker-record'
-import type { WorkerTraffic } from '../attachment'
+import type { Drain, WorkerTraffic } from '../attachment'
 import { toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
-import type { StopTimes } from '../times'
-import { stopTimes } from '../times'
+import { type StopTimes, stopTimes } from '../times'
 import { deliver, hasOwnHandler } from './signals'
-
-const LATE_CLOSE =
-  'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
-  "time; to keep serving until then, set handlers: 'first'"
 
 export class Stop {
   readonly hooks: (() => unknown)[] = []
@@ -77,12 +72,12 @@ export class Stop {
     if (!this.signal.aborted || cause !== 'disconnect') this.endWithin(grace)
     if (this.signal.aborted) return
     void toMaster.send(process, { type: 'leaving' })
-    this.traffic.giveNotice()
-    this.traffic.allowListen(true)
+    const drain = this.traffic.beginDrain()
+    drain.allowListen(true)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
-    this.traffic.allowListen(false)
-    void this.nearlyOver.promise.then(() => this.closeEndless())
-    void this.run(cause, signal)
+    drain.allowListen(false)
+    void this.nearlyOver.promise.then(() => drain.closeEndless('grace'))
+    void this.run(drain, cause, signal)
   }
 
   private endWithin(grace: number): void {
@@ -91,87 +86,58 @@ export class Stop {
     after(grace - stopTimes(grace).hooks, this.nearlyOver.resolve)
   }
 
-  private async run(cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
+  private async run(drain: Drain, cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
     const began = now()
-    let appInControl = this.config.handlers === 'first' && this.handOver(signal)
-    if (appInControl) await Promise.race([this.appHasClosed(), this.appDone.promise])
-    await this.stopAccepting(cause)
-    const { drained } = await this.answerRequests(began)
-    appInControl ||= this.handOver(signal)
-    if (this.crashed) await this.endLasting()
-    await drained
-    if (!appInControl) await this.traffic.closeServers()
-    this.traffic.allowListen(true)
+    let appInControl = this.config.handlers === 'first' && this.handOver(drain, signal)
+    if (appInControl) await Promise.race([drain.closedByApp(), this.appDone.promise])
+    await this.stopAccepting(drain, cause)
+    await within(this.timeBeforeHandler(began), drain.answered())
+    appInControl ||= this.handOver(drain, signal)
+    if (this.crashed) await drain.answered().then(() => drain.closeEndless('crash'))
+    await drain.finished()
+    if (!appInControl) await drain.closeServers()
+    drain.allowListen(true)
     await runHooks(this.hooks, this.config.log)
     // A plugin may have sent this worker connections in the meantime.
-    await this.traffic.drain()
-    if (appInControl) await this.waitForApp()
+    await drain.finished()
+    if (appInControl) await this.waitForApp(drain)
     await this.leaveMaster()
     await this.exit()
   }
 
-  private async stopAccepting(cause: StopCause): Promise<void> {
+  private async stopAccepting(drain: Drain, cause: StopCause): Promise<void> {
     // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
     if (cause === 'signal') await within(this.times.linger, masterHasHeard())
     const clusterGoesOn = cause === 'retire' || cause === 'disconnect' || cause === 'crash'
-    await this.traffic.stopAccepting(!clusterGoesOn)
+    await drain.stopAccepting(!clusterGoesOn)
   }
 
-  /** Starts the drain, and resolves when it is the handler's turn. */
-  private async answerRequests(began: number): Promise<{ drained: Promise<void> }> {
+  private timeBeforeHandler(began: number): number {
     const { handlerBy, leastDrain } = this.times
-    const answered = deferred()
-    const drained = this.traffic.drain(answered.resolve)
-    const patience = this.config.handlers === 'last' ? Infinity : Math.max(began + handlerBy - now(), leastDrain)
-    await within(patience, answered.promise)
-    return { drained }
-  }
-
-  /** Ends WebSockets and the like as soon as every request has been answered. */
-  private async endLasting(): Promise<void> {
-    await new Promise<void>((answered) => void this.traffic.drain(answered))
-    this.traffic.closeEndless()
+    return this.config.handlers === 'last' ? Infinity : Math.max(began + handlerBy - now(), leastDrain)
   }
 
   /** Gives the signal to the app's own handler, and returns whether it has one. */
-  private handOver(signal: NodeJS.Signals | undefined): boolean {
+  private handOver(drain: Drain, signal: NodeJS.Signals | undefined): boolean {
     if (signal === undefined || this.appIsDone || this.crashed || !hasOwnHandler(signal)) return false
-    const lateFrom = this.config.handlers === 'auto' ? now() + this.times.lateClose : Infinity
-    this.traffic.onClose(() => now() >= lateFrom && !this.appIsDone && this.config.log.once(LATE_CLOSE))
-    this.traffic.allowListen(true)
+    if (this.config.handlers === 'auto') drain.warnOfLateClose(() => this.appIsDone)
+    drain.allowListen(true)
     deliver(signal, this.disconnect)
     return true
   }
 
-  private appHasClosed(): Promise<void> {
-    return new Promise((resolve) => {
-      const check = (): unknown => this.traffic.servers().open === 0 && resolve()
-      this.traffic.onClose(check)
-      check()
-    })
-  }
-
-  private async waitForApp(): Promise<void> {
-    void this.mayRunOut().then(() => this.disconnecting || process.channel?.unref())
+  private async waitForApp(drain: Drain): Promise<void> {
+    void this.mayRunOut(drain).then(() => this.disconnecting || process.channel?.unref())
     await this.appDone.promise
-    await this.traffic.closeServers()
+    await drain.closeServers()
   }
 
   /** Resolves when the app may end by running out of work, as it would outside a cluster. */
-  private async mayRunOut(): Promise<void> {
+  private async mayRunOut(drain: Drain): Promise<void> {
     if (this.config.handlers === 'last') return
-    if (this.traffic.servers().had > 0) return this.appHasClosed()
+    if (drain.hadServers) return drain.closedByApp()
     // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
     if (process.listenerCount('message') > 1) await this.nearlyOver.promise
-  }
-
-  private closeEndless(): void {
-    const count = this.traffic.closeEndless()
-    if (count === 0) return
-    this.config.log.warn(
-      `worker ${this.worker.id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
-        'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
-    )
   }
 
   /** The master's answer proves that it has every message, and has taken back any connection on its way here. */

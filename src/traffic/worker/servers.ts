@@ -70,6 +70,11 @@ export class Servers {
     for (const server of this.listening) listener(server)
   }
 
+  /** Calls `listener` with each server that begins to listen from now on, ahead of the others. */
+  onLaterServer(listener: (server: Server) => void): void {
+    this.listeners.unshift(listener)
+  }
+
   /** Calls `action` once every `listen()` so far has had its answer. */
   whenAnswered(action: () => void): void {
     if (this.asking.size === 0) action()

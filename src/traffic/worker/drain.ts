@@ -1,0 +1,84 @@
+// Runs in a worker: what becomes of its servers and their connections in a stop. The launcher decides when.
+import type { Server } from 'node:net'
+import type { Log } from '../../contract'
+import { now } from '../../kit/clock'
+import type { Drain } from '../../launcher/attachment'
+import type { StopTimes } from '../../launcher/times'
+import { afterClose, listenHandleOf } from '../../node/listen'
+import type { Servers } from './servers'
+import { stopAccepting } from './stop-accepting'
+
+const LATE_CLOSE =
+  'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
+  "time; to keep serving until then, set handlers: 'first'"
+
+export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: number): Drain {
+  const { connections } = servers
+  const ending = [...servers.listening]
+  const closeListeners: (() => void)[] = []
+  let sweeping: Promise<void> | undefined
+
+  function sweep(onAnswered?: () => void): Promise<void> {
+    return connections.drain(times.linger, onAnswered, () => servers.unplaced > 0)
+  }
+
+  function onClose(): void {
+    // After `close()` has returned, when the server no longer says that it listens.
+    process.nextTick(() => {
+      for (const listener of closeListeners) listener()
+    })
+  }
+
+  /** The app may close a server before the first sweep, and then waits for its idle connections to go. */
+  function closedEarly(server: Server): void {
+    if (server.listening) return
+    onClose()
+    void sweep()
+  }
+
+  servers.beginStop()
+  connections.endAll(ending)
+  for (const server of ending) afterClose(listenHandleOf(server), () => process.nextTick(closedEarly, server))
+  // A socket that was asked for before the stop may arrive after it.
+  servers.onLaterServer((server) => servers.isForCleanup(server) || stopAccepting(server, onClose))
+
+  return {
+    hadServers: ending.length > 0,
+    async stopAccepting(emptyQueue) {
+      await Promise.all(ending.map((server) => stopAccepting(server, onClose, emptyQueue ? times : undefined)))
+    },
+    answered: () =>
+      new Promise((resolve) => {
+        sweeping = sweep(resolve)
+      }),
+    async finished() {
+      await sweeping
+      await sweep()
+    },
+    closeEndless(why) {
+      const count = connections.closeEndless()
+      if (count === 0 || why === 'crash') return
+      log.warn(
+        `worker ${id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
+          'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
+      )
+    },
+    closeServers() {
+      for (const server of ending) if (server.listening) server.close()
+      return new Promise(setImmediate)
+    },
+    closedByApp: () =>
+      new Promise((resolve) => {
+        const check = (): unknown => ending.some((server) => server.listening) || resolve()
+        closeListeners.push(check)
+        check()
+      }),
+    warnOfLateClose(unless) {
+      const lateFrom = now() + times.lateClose
+      closeListeners.push(() => now() >= lateFrom && !unless() && log.once(LATE_CLOSE))
+    },
+    allowListen(allowed) {
+      servers.cleaningUp = allowed
+    },
+  }
+}
