@@ -2,18 +2,30 @@
 import type { Worker } from 'node:cluster'
 import type { Cluster, Self } from '../contract'
 
-export interface MasterTraffic extends Pick<Cluster, 'share'> {
-  /**
-   * Follows a new worker. `onListening` hears on how many sockets it listens, whenever that changes. One that is `held`
-   * takes no connection until it is ready.
-   */
-  watch(worker: Worker, onListening: (sockets: number) => void, held: boolean): void
-  ready(worker: Worker): void
+export interface MasterTraffic extends Pick<Cluster, 'share' | 'isServing'> {
+  /** Follows a new worker, which is expected to listen wherever its `predecessor` did. */
+  watch(worker: Worker, predecessor: Worker | undefined, trial: Trial | undefined, onProgress: Progress): Readiness
   /** The worker no longer serves. What it listened on is kept for its replacement. */
   left(worker: Worker): void
-  /** Every worker has asked for all the sockets that it is going to. */
-  settled(): void
+  /** No slot waits for a worker, so nothing needs to be kept for one. */
+  filled(): void
   stop(): void
+}
+
+type Progress = (becameReady: boolean) => void
+
+/** Marks a worker that is to take over from one that still serves. It is not ready until `check` resolves to true. */
+export interface Trial {
+  check?: (() => Promise<boolean>) | undefined
+}
+
+export interface Readiness {
+  /** Whether its function has returned, or has run so long that it is taken to be the worker's main loop. */
+  readonly booted: boolean
+  readonly running: boolean
+  /** Whether it has ever listened or declared itself ready. Any other readiness is only presumed. */
+  readonly proven: boolean
+  add(news: { booted?: boolean; running?: boolean; declared?: boolean }): void
 }
 
 export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {

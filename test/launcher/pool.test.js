@@ -17,7 +17,7 @@ function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Inf
       },
       fork(slot) {
         assert.ok(!state.stopped, 'a fork after a stop')
-        const member = { id: state.forks.push(state.time), slot, sockets: 1, readyAt: undefined, going: false }
+        const member = { id: state.forks.push(state.time), slot, readyAt: undefined, going: false }
         state.alive.push(member)
         return member
       },

@@ -21,7 +21,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     beforeStop: (hook) => void stop.beforeHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
-    isServing: () => [...children].some((child) => child.serves),
+    isServing: traffic.isServing,
     scale(value) {
       const count = readCount('the count for scale()', value)
       if (count === undefined) throw invalid('the count for scale()', 'given', value)

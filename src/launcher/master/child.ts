@@ -5,12 +5,11 @@ import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { nameOf, textOf } from '../../kit/log'
 import { forgetWorker } from '../../node/worker-record'
-import type { MasterTraffic } from '../attachment'
+import type { MasterTraffic, Readiness } from '../attachment'
 import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
 import type { Forker } from './fork'
 import type { MasterConfig } from './options'
 import type { Conditions, Member } from './pool'
-import { Evidence, type News } from './readiness'
 import type { Circumstances, Exit } from './verdict'
 import { judgeExit } from './verdict'
 
@@ -31,7 +30,6 @@ export interface Observer {
   left(child: Child, byItself: boolean): void
   exited(child: Child, exit: Exit): void
   pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void
-  holdsSlot(child: Child): boolean
 }
 
 export class Child implements Member {
@@ -45,51 +43,34 @@ export class Child implements Member {
   private outbox: (() => void)[] | undefined = []
   /** Node never calls back for messages that queue behind a socket which a dead worker did not take. */
   private readonly unwritten = new Set<(written: boolean) => void>()
-  private readonly seen: Evidence
-  /** Whether it took over from a worker that served, so that presumed readiness is enough. */
-  vouchedFor = false
+  private seen: Readiness | undefined
   readonly known: Circumstances = {}
-  private check: 'due' | 'running' | 'passed'
   private readonly timers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
-    expectedSockets: number,
+    predecessor: Child | undefined,
     /** What it must meet, if it is a successor. */
     private readonly trial: Conditions<Child> | undefined,
     private readonly config: MasterConfig,
     private readonly observer: Observer,
   ) {
-    this.check = trial?.check ? 'due' : 'passed'
-    this.seen = new Evidence(config.readyWhen, expectedSockets)
     try {
-      this.watch(observer.forker.fork(slot, trial?.tag))
+      this.watch(observer.forker.fork(slot, trial?.tag), predecessor)
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
   }
 
-  get sockets(): number {
-    return this.seen.sockets
-  }
-
-  /** Whether it is ready and has asked for every socket that it is going to. */
-  get complete(): boolean {
-    return this.state === 'ready' && !this.seen.lacksSockets
-  }
-
-  get serves(): boolean {
-    return this.state === 'ready' && (this.vouchedFor || this.seen.serves(this.uptime))
-  }
-
   /** Whether it has got through its boot for certain. */
   get hasBooted(): boolean {
-    return this.readyAt !== undefined && (this.seen.proven || (this.seen.booted && !this.seen.running))
+    const { proven, booted, running } = this.seen ?? {}
+    return this.readyAt !== undefined && Boolean(proven || (booted && !running))
   }
 
   /** Whether it has run only briefly, and shown no sign of serving. */
   get isShortLived(): boolean {
-    return !this.seen.proven && this.uptime < SHORT_LIFE
+    return !this.seen?.proven && this.uptime < SHORT_LIFE
   }
 
   private get uptime(): number {
@@ -137,7 +118,7 @@ export class Child implements Member {
     if (this.pid) this.worker?.process.kill(signal)
   }
 
-  private watch(worker: Worker): void {
+  private watch(worker: Worker, predecessor: Child | undefined): void {
     this.worker = worker
     this.id = worker.id
     this.pid = worker.process.pid ?? 0
@@ -153,8 +134,9 @@ export class Child implements Member {
         this.leave('leave')
       }
     })
-    const mustProveItself = this.check === 'due' || (this.trial !== undefined && this.config.readyWhen === 'ready')
-    this.observer.traffic.watch(worker, (sockets) => this.progress({ sockets }), mustProveItself)
+    const check = this.trial?.check
+    const trial = this.trial && { check: check && (() => this.passes(check)) }
+    this.seen = this.observer.traffic.watch(worker, predecessor?.worker, trial, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
       this.end(judgeExit(code, signal, this.known, this.config)),
@@ -168,9 +150,9 @@ export class Child implements Member {
       for (const post of this.outbox ?? []) post()
       this.outbox = undefined
       this.known.greeted = true
-      this.progress({})
-    } else if (message.type === 'booted') this.progress({ booted: true, running: message.running ?? false })
-    else if (message.type === 'ready') this.progress({ declared: true })
+      this.seen?.add({})
+    } else if (message.type === 'booted') this.seen?.add({ booted: true, running: message.running ?? false })
+    else if (message.type === 'ready') this.seen?.add({ declared: true })
     else if (message.type === 'leaving') {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
@@ -182,34 +164,22 @@ export class Child implements Member {
     else if (message.type === 'plugin') this.observer.pluginMessage(this, message.name, message.body, handle)
   }
 
-  private progress(news: News): void {
-    if (this.state === 'stopping') return
-    this.seen.add(news)
-    if (this.check === 'due' && this.seen.isReady) this.runCheck()
-    const becameReady = this.state === 'starting' && this.seen.isReady && this.check === 'passed'
+  private progress(becameReady: boolean): void {
     if (becameReady) {
       this.state = 'ready'
       this.readyAt = now()
     }
-    if ((becameReady || news.sockets || news.booted) && this.seen.lacksSockets) {
-      // New code may need fewer sockets. A successor on trial gets no such doubt: a time-out is never success.
-      this.later(this.seen.socketsWait, () => {
-        if (this.state === 'ready' || this.observer.holdsSlot(this)) this.seen.expectedSockets = 0
-        this.progress({})
-      })
-    }
     this.observer.progressed(this, becameReady)
   }
 
-  private runCheck(): void {
-    this.check = 'running'
-    this.trial?.check?.(this).then(
-      () => {
-        this.check = 'passed'
-        this.progress({})
-      },
-      (error) => this.observer.failedCheck(this, `worker ${this.id} failed its check (${textOf(error)})`),
-    )
+  private async passes(check: (child: Child) => Promise<unknown>): Promise<boolean> {
+    try {
+      await check(this)
+      return true
+    } catch (error) {
+      this.observer.failedCheck(this, `worker ${this.id} failed its check (${textOf(error)})`)
+      return false
+    }
   }
 
   /**
@@ -218,7 +188,7 @@ export class Child implements Member {
    */
   failedAtBoot(previousCrash: string | undefined): boolean {
     const repeats = previousCrash !== undefined && this.known.crash?.reason === previousCrash
-    return !this.seen.proven && this.uptime < LONGEST_BOOT && (this.seen.running || repeats)
+    return !this.seen?.proven && this.uptime < LONGEST_BOOT && (this.seen?.running || repeats)
   }
 
   private leave(cause: ExitCause, grace = this.config.grace): void {

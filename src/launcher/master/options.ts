@@ -3,7 +3,7 @@ import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
 import { modulePlace } from '../../kit/modules'
-import { duration, given, oneOf, record } from '../../kit/readers'
+import { duration, given, record } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
@@ -17,7 +17,6 @@ export interface MasterConfig extends Config {
   module: string | undefined
   lifetime: number
   respawn: Respawn
-  readyWhen: 'auto' | 'listening' | 'started' | 'ready'
 }
 
 export function readMasterOptions(config: Config): MasterConfig {
@@ -43,6 +42,5 @@ export function readMasterOptions(config: Config): MasterConfig {
     module: typeof config.worker === 'string' ? modulePlace('worker', options.worker || options.start) : undefined,
     lifetime: lifetime ?? Infinity,
     respawn,
-    readyWhen: oneOf('readyWhen', options.readyWhen, ['auto', 'listening', 'started', 'ready']) ?? 'auto',
   }
 }

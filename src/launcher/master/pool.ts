@@ -7,15 +7,13 @@ export interface Member {
   readonly slot: number
   /** When it became ready, if it has. */
   readonly readyAt: number | undefined
-  /** How many sockets it listens on. */
-  readonly sockets: number
 }
 
 export interface Host<M extends Member> {
   now(): number
   after(time: number, action: () => void): () => void
-  /** Starts a worker whose predecessor listened on `sockets` sockets. Neither this nor `retire` calls back at once. */
-  fork(slot: number, sockets: number, trial?: Conditions<M>): M
+  /** Starts a worker in the place of `predecessor`. Neither this nor `retire` calls back at once. */
+  fork(slot: number, predecessor: M | undefined, trial?: Conditions<M>): M
   retire(member: M, grace?: number): void
   /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
   end(trouble?: string): void
@@ -44,7 +42,8 @@ interface Slot<M> {
   former?: { member: M; leftAt: number; failure?: string | undefined }
   departures: number
   failures: number
-  sockets: number
+  /** The last of its former holders that got ready. */
+  served?: M
 }
 
 export class Pool<M extends Member> {
@@ -101,7 +100,7 @@ export class Pool<M extends Member> {
       this.abandon(slot, 'the slot was scaled away')
       if (slot.holder) this.host.retire(slot.holder)
     }
-    while (this.count < count) this.slots.push({ departures: 0, failures: 0, sockets: 0 })
+    while (this.count < count) this.slots.push({ departures: 0, failures: 0 })
     this.reconcile()
   }
 
@@ -200,7 +199,7 @@ export class Pool<M extends Member> {
     }
     if (slot?.holder !== member) return
     if (!atBoot && this.stayedUp(member)) slot.departures = slot.failures = 0
-    if (member.readyAt !== undefined) slot.sockets = member.sockets
+    if (member.readyAt !== undefined) slot.served = member
     slot.departures++
     slot.holder = undefined
     slot.former = { member, leftAt: this.host.now() }
@@ -220,7 +219,7 @@ export class Pool<M extends Member> {
   }
 
   private fork(index: number, slot: Slot<M>): M {
-    const member = this.host.fork(index, slot.holder?.sockets ?? slot.sockets, slot.trial)
+    const member = this.host.fork(index, slot.holder ?? slot.served, slot.trial)
     this.alive.add(member)
     return member
   }

@@ -39,9 +39,8 @@ export class Supervisor implements Observer {
     private readonly onEnd: (trouble?: string) => void,
   ) {
     this.forker = new Forker(config.module)
-    const fork = (slot: number, sockets: number, trial?: Conditions<Child>): Child => {
-      const child = new Child(slot, sockets, trial, config, this)
-      child.vouchedFor = this.pool.holders()[slot]?.serves ?? false
+    const fork = (slot: number, predecessor: Child | undefined, trial?: Conditions<Child>): Child => {
+      const child = new Child(slot, predecessor, trial, config, this)
       this.children.add(child)
       return child
     }
@@ -76,18 +75,11 @@ export class Supervisor implements Observer {
   /** Acts on every slot being up, or empty for good. */
   review(): void {
     if (this.stopping) return
-    const holders = this.pool.holders()
-    const awaitsRefork = this.pool.reforks && holders.some((child) => child?.state !== 'ready')
-    if (!awaitsRefork && [...this.children].every((child) => child.complete || child.state === 'stopping')) {
-      this.traffic.settled()
-    }
-    if (this.started || !holders.every((child) => child?.state === 'ready')) return
+    const allReady = this.pool.holders().every((child) => child?.state === 'ready')
+    if (allReady || !this.pool.reforks) this.traffic.filled()
+    if (this.started || !allReady) return
     this.started = true
     this.events.emit('started')
-  }
-
-  holdsSlot(child: Child): boolean {
-    return this.pool.holders()[child.slot] === child
   }
 
   failedCheck(child: Child, reason: string): void {
@@ -103,7 +95,6 @@ export class Supervisor implements Observer {
     if (child.hasBooted && this.start === 'unproven') this.start = 'proven'
     if (becameReady) {
       this.config.log.info(`${child.name} is ready`)
-      if (child.worker) this.traffic.ready(child.worker)
       this.events.emit('ready', child.info)
       this.pool.ready(child)
     }
@@ -125,7 +116,7 @@ export class Supervisor implements Observer {
 
   exited(child: Child, { code, signal, cause, how, failed, incurable }: Exit): void {
     const { stopping } = this
-    const heldSlot = this.holdsSlot(child)
+    const heldSlot = this.pool.holders()[child.slot] === child
     this.children.delete(child)
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause, how))
     if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)

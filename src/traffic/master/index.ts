@@ -1,4 +1,4 @@
-// Runs in the master: holds the ports, and keeps the workers' connections even.
+// Runs in the master: holds the ports, tells when a worker may take them, and keeps the workers' connections even.
 import cluster, { type Worker } from 'node:cluster'
 import { oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
@@ -8,6 +8,7 @@ import { readKeepAlive } from '../keep-alive'
 import { keyOf, orders, reports, SOCKETS_VARIABLE } from '../protocol'
 import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
+import { Evidence, READY_WHEN } from './readiness'
 import { Relay } from './relay'
 
 const IN_USE =
@@ -17,6 +18,7 @@ const IN_USE =
 export function attachToMaster({ options, log }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
   readKeepAlive(options)
+  const readyWhen = oneOf('readyWhen', options.readyWhen, READY_WHEN) ?? 'auto'
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
   const direct = chosen === 'direct' && canHoldSockets() && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr'
   if (chosen === 'direct' && !canHoldSockets())
@@ -27,6 +29,9 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const relay = new Relay(ports, lasting.counts)
   const held = new WeakSet<Worker>()
   const gone = new WeakSet<Worker>()
+  /** Kept past a worker's end, for its replacement. */
+  const evidenceOf = new WeakMap<Worker, Evidence>()
+  const present = new Set<Evidence>()
 
   function follow(worker: Worker): void {
     if (!worker.process.pid) return
@@ -57,7 +62,16 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     return socket && { key, handle: socket.handle, tickets: socket.tickets }
   }
 
+  function admit(worker: Worker): void {
+    if (held.delete(worker)) void orders.send(worker.process, { type: 'open' })
+    keptAlive.add(worker)
+    lasting.add(worker)
+  }
+
   function left(worker: Worker): void {
+    const evidence = evidenceOf.get(worker)
+    evidence?.leave()
+    if (evidence) present.delete(evidence)
     gone.add(worker)
     ports.forget(worker)
     for (const part of [relay, keptAlive, lasting]) part.remove(worker)
@@ -68,29 +82,39 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   cluster.on('fork', follow)
 
   return {
-    watch(worker, onListening, isHeld) {
-      if (isHeld) held.add(worker)
-      const listening = { servers: 0, datagrams: 0 }
-      const count = (news: Partial<typeof listening>): void => {
-        Object.assign(listening, news)
-        onListening(listening.servers + listening.datagrams)
-      }
-      worker.on('listening', ({ addressType }) => {
-        if (/^udp/.test(String(addressType))) count({ datagrams: listening.datagrams + 1 })
+    watch(worker, predecessor, trial, onProgress) {
+      const evidence = new Evidence(readyWhen, predecessor && evidenceOf.get(predecessor), trial, (becameReady) => {
+        if (becameReady) admit(worker)
+        onProgress(becameReady)
       })
-      reports.receive(worker.process, (report) => report.type === 'listening' && count({ servers: report.count }))
-    },
-    ready(worker) {
-      if (held.delete(worker)) void orders.send(worker.process, { type: 'open' })
-      keptAlive.add(worker)
-      lasting.add(worker)
+      evidenceOf.set(worker, evidence)
+      present.add(evidence)
+      if (evidence.mustProveItself) held.add(worker)
+      countSockets(worker, (sockets) => evidence.add({ sockets }))
+      return evidence
     },
     left,
-    settled: () => void ports.closeUnused(),
+    isServing: () => [...present].some((evidence) => evidence.serves),
+    filled() {
+      if ([...present].every((evidence) => evidence.complete)) ports.closeUnused()
+    },
     stop: () => ports.closeAll(),
     share(server) {
       if (!direct) throw new Error("thronged: the master can share a server only with sockets: 'direct'")
       return ports.share(server)
     },
   }
+}
+
+/** Tells `listener` on how many sockets a worker listens, whenever that changes. */
+function countSockets(worker: Worker, listener: (sockets: number) => void): void {
+  const listening = { servers: 0, datagrams: 0 }
+  const count = (news: Partial<typeof listening>): void => {
+    Object.assign(listening, news)
+    listener(listening.servers + listening.datagrams)
+  }
+  worker.on('listening', ({ addressType }) => {
+    if (/^udp/.test(String(addressType))) count({ datagrams: listening.datagrams + 1 })
+  })
+  reports.receive(worker.process, (report) => report.type === 'listening' && count({ servers: report.count }))
 }
