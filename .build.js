@@ -1,11 +1,11 @@
-// Compiles with tsc, then joins the core into three files (the entry with the worker's side, and the master's launcher
-// and traffic), and the command into one.
+// Compiles with tsc, then joins the core into four files (the entry with the worker's side, and the master's half of
+// each layer), and the command into one.
 // Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
 const { execFileSync } = require('node:child_process')
 const { existsSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
 const { dirname, join } = require('node:path')
 
-const halves = ['launcher/master', 'traffic/master']
+const halves = ['launcher/master', 'traffic/master', 'api/master']
 const dist = join(__dirname, 'dist')
 
 function findTools() {

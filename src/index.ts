@@ -1,4 +1,5 @@
 import cluster from 'node:cluster'
+import { createSelf } from './api/worker'
 import type * as contract from './contract'
 import { readOptions } from './launcher/options'
 import { runWorker } from './launcher/worker'
@@ -19,11 +20,12 @@ async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   const config = readOptions(first, second)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
-  if (cluster.isWorker) return runWorker(config, attachToWorker)
+  if (cluster.isWorker) return runWorker(config, attachToWorker, createSelf)
   // Required here, since the master's side would cost every worker time and memory.
   const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
   const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')
-  return runMaster(config, attachToMaster)
+  const { createCluster } = require('./api/master/index.js') as typeof import('./api/master')
+  return runMaster(config, attachToMaster, createCluster)
 }
 
 declare namespace throng {

@@ -15,7 +15,7 @@ const files = fs
       target.startsWith('.') ? relative(SOURCE, resolve(SOURCE, dirname(file), target)) : target,
     )
     const own = imports.filter((target) =>
-      /^(launcher|traffic|node\/|kit|plugins|http|cli|index|contract)/.test(target),
+      /^(launcher|traffic|api|node\/|kit|plugins|http|cli|index|contract)/.test(target),
     )
     return { name: file.replace(/\.ts$/, ''), code, imports, own }
   })
@@ -31,7 +31,8 @@ const LAYERS = [
     (side) => new RegExp(`^(node/|launcher/(attachment|options|times)$|traffic/(${side}/|(?!master|worker)))`),
   ],
   [/^traffic\//, () => /^(node\/|traffic\/(?!master|worker))/],
-  [/^index$/, () => /^(launcher|traffic)\//],
+  [/^api\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$)|api/${side}/)`)],
+  [/^index$/, () => /^(launcher|traffic|api)\//],
   // Its own folder, or another plugin's entry.
   [/^plugins\/([^/]+)/, (plugin) => new RegExp(`^(node/|plugins/(${plugin}/|[^/]+$))`)],
   [/^http\//, () => /^(node\/|http\/|traffic\/connections$|launcher\/times$)/],

@@ -1,14 +1,18 @@
 // Runs in the master: its life cycle.
 import nodeCluster from 'node:cluster'
+import type { Cluster } from '../../contract'
 import type { MasterTraffic } from '../attachment'
 import type { Config } from '../options'
-import { createCluster } from './api'
-import { readMasterOptions } from './options'
+import { type MasterConfig, readMasterOptions } from './options'
 import { takeWorkersAlong } from './orphans'
 import { MasterStop } from './stop'
 import { Supervisor } from './supervisor'
 
-export async function runMaster(common: Config, attach: (config: Config) => MasterTraffic): Promise<void> {
+export async function runMaster(
+  common: Config,
+  attach: (config: Config) => MasterTraffic,
+  createCluster: (config: MasterConfig, supervisor: Supervisor, stop: MasterStop) => Cluster,
+): Promise<void> {
   const config = readMasterOptions(common)
   const supervisor = new Supervisor(config, attach(config), (trouble) => stop.noWorkersLeft(trouble))
   const stop = new MasterStop(config, supervisor)

@@ -1,6 +1,6 @@
 // Runs in a worker: its life cycle up to the stop.
 import cluster, { type Worker } from 'node:cluster'
-import type { Log, Self } from '../../contract'
+import type { Self } from '../../contract'
 import { onFatalError } from '../../kit/exit'
 import { reportOf } from '../../node/crash-reports'
 import { loadMain } from '../../node/main-module'
@@ -9,7 +9,6 @@ import type { WorkerTraffic } from '../attachment'
 import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
-import { pluginChannels } from './plugin-channels'
 import { Stop } from './stop'
 
 /** A worker function that has run this long is taken to be the worker's main loop. */
@@ -18,31 +17,15 @@ const BOOT_TIME = 1000
 export async function runWorker(
   config: Config,
   attach: (config: Config, id: number, times: StopTimes) => WorkerTraffic,
+  createSelf: (config: Config, slot: number, traffic: WorkerTraffic, stop: Stop) => Self,
 ): Promise<unknown> {
-  const { log, grace, signals, plugins, worker: main } = config
+  const { grace, signals, plugins, worker: main } = config
   const worker = cluster.worker as Worker
   const slot = Number(process.env.WORKER_ID ?? 0)
   const times = stopTimes(grace, slot)
-  warnThroughMaster(log)
   const traffic = attach(config, worker.id, times)
   const stop = new Stop(config, worker, traffic, times)
-  const { channel, leaving } = pluginChannels()
-  const self: Self = {
-    id: worker.id,
-    slot,
-    log,
-    grace,
-    signals,
-    plugins,
-    signal: stop.signal,
-    ready: () => void toMaster.send(process, { type: 'ready' }),
-    onStop: (hook) => void stop.hooks.push(hook),
-    onServer: traffic.onServer,
-    keepConnections: traffic.keepConnections,
-    connections: () => traffic.connections() + leaving(),
-    crash: (error) => stop.crash(error),
-    channel,
-  }
+  const self = createSelf(config, slot, traffic, stop)
 
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
   toWorker.receive(process, (message) => {
@@ -75,11 +58,4 @@ export async function runWorker(
   } finally {
     clearTimeout(bootTimer)
   }
-}
-
-/** The master knows what other workers have said already. One that tells no protocol would drop the warning. */
-function warnThroughMaster(log: Log): void {
-  if (!process.env[PROTOCOL_VARIABLE]) return
-  const { once } = log
-  log.once = (text) => void toMaster.send(process, { type: 'warning', text }).then((written) => written || once(text))
 }

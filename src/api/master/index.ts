@@ -1,11 +1,11 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
 import { duration, integer, invalid } from '../../kit/readers'
-import type { Child } from './child'
-import { readCount } from './count'
-import type { MasterConfig } from './options'
-import type { MasterStop } from './stop'
-import type { Supervisor } from './supervisor'
+import type { Child } from '../../launcher/master/child'
+import { readCount } from '../../launcher/master/count'
+import type { MasterConfig } from '../../launcher/master/options'
+import type { MasterStop } from '../../launcher/master/stop'
+import type { Supervisor } from '../../launcher/master/supervisor'
 
 export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
   const { pool, children, traffic, channels, events } = supervisor

@@ -1,7 +1,7 @@
 // Runs in a worker: its end of the plugins' channels.
 import type { SendHandle } from 'node:child_process'
 import type { Self, WorkerChannel } from '../../contract'
-import { toMaster, toWorker } from '../channel'
+import { toMaster, toWorker } from '../../launcher/channel'
 
 /** `leaving` counts the sockets that wait for their turn to be sent, and would be lost with this process. */
 export function pluginChannels(): { channel: Self['channel']; leaving(): number } {
