@@ -1,6 +1,7 @@
 // Drives the reconciler through any order of events, with made-up processes and a made-up clock.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
+const { Successors } = require('../../dist/api/master/successors')
 const { Pool } = require('../../dist/launcher/master/pool')
 const { fc, holds } = require('../support/property')
 
@@ -42,7 +43,7 @@ function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Inf
     ready(member) {
       if (member.going || member.readyAt !== undefined) return
       member.readyAt = state.time
-      pool.ready(member)
+      pool.claimOf(member)?.ready()
     },
     leave(member) {
       member.going = true
@@ -81,13 +82,14 @@ test('any order of events ends with one lasting worker in each wanted slot', () 
   holds(fc.integer({ min: 1, max: 4 }), fc.array(step, { maxLength: 80, size: 'max' }), async (count, steps) => {
     const cluster = world(count)
     const { pool } = cluster
+    const successors = new Successors(pool)
     const lasting = () => cluster.alive.filter((member) => !member.going)
     let wanted = count
     let unsettled = 0
     const replace = (target, settle) => {
       unsettled++
       const done = () => unsettled--
-      pool.replace(target, { timeout: 60_000, settle }).then(done, done)
+      successors.replace(target, { timeout: 60_000, settle }).then(done, done)
     }
     for (const { kind, pick, time } of steps) {
       const member = cluster.alive[pick % cluster.alive.length]
@@ -102,7 +104,7 @@ test('any order of events ends with one lasting worker in each wanted slot', () 
       if (member && kind === 'replace') replace(member, time)
       if (pick % 2) await new Promise(setImmediate)
       for (let slot = 0; slot < 6 && !cluster.stopped; slot++) {
-        const inSlot = lasting().filter((other) => other.slot === slot && !pool.isSuccessor(other))
+        const inSlot = lasting().filter((other) => other.slot === slot && !pool.claimOf(other))
         assert.ok(inSlot.length <= (slot < wanted ? 1 : 0), `${inSlot.length} lasting workers in slot ${slot}`)
       }
     }

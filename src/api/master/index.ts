@@ -6,10 +6,12 @@ import { readCount } from '../../launcher/master/count'
 import type { MasterConfig } from '../../launcher/master/options'
 import type { MasterStop } from '../../launcher/master/stop'
 import type { Supervisor } from '../../launcher/master/supervisor'
+import { Successors } from './successors'
 
 export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
   const { pool, children, traffic, channels, events } = supervisor
   const { log, grace, signals, plugins } = config
+  const successors = new Successors(pool)
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
     log,
     grace,
@@ -35,10 +37,10 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
       const [check, confirm] = [options.check, options.confirm].map(
         (step) => step && (async (child: Child) => step(child.info)),
       )
-      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
+      return (await successors.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
     },
     limitSurge(most) {
-      pool.surge = integer('the limit for limitSurge()', most, 1) ?? Infinity
+      successors.surge = integer('the limit for limitSurge()', most, 1) ?? Infinity
     },
     kill: (worker, reason) => supervisor.find(worker.id)?.kill(reason),
     neverGiveUp() {

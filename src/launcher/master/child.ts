@@ -3,13 +3,13 @@ import type { SendHandle } from 'node:child_process'
 import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
-import { nameOf, textOf } from '../../kit/log'
+import { nameOf } from '../../kit/log'
 import { forgetWorker } from '../../node/worker-record'
 import type { MasterTraffic, Readiness } from '../attachment'
 import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
 import type { Forker } from './fork'
 import type { MasterConfig } from './options'
-import type { Conditions, Member } from './pool'
+import type { Claim, Member } from './pool'
 import type { Circumstances, Exit } from './verdict'
 import { judgeExit } from './verdict'
 
@@ -25,7 +25,6 @@ export interface Observer {
   forked(child: Child): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
-  failedCheck(child: Child, reason: string): void
   /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void
   exited(child: Child, exit: Exit): void
@@ -50,13 +49,12 @@ export class Child implements Member {
   constructor(
     readonly slot: number,
     predecessor: Child | undefined,
-    /** What it must meet, if it is a successor. */
-    private readonly trial: Conditions<Child> | undefined,
+    claim: Claim<Child> | undefined,
     private readonly config: MasterConfig,
     private readonly observer: Observer,
   ) {
     try {
-      this.watch(observer.forker.fork(slot, trial?.tag), predecessor)
+      this.watch(observer.forker.fork(slot, claim?.tag), predecessor, claim)
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -118,7 +116,7 @@ export class Child implements Member {
     if (this.pid) this.worker?.process.kill(signal)
   }
 
-  private watch(worker: Worker, predecessor: Child | undefined): void {
+  private watch(worker: Worker, predecessor: Child | undefined, claim: Claim<Child> | undefined): void {
     this.worker = worker
     this.id = worker.id
     this.pid = worker.process.pid ?? 0
@@ -134,9 +132,7 @@ export class Child implements Member {
         this.leave('leave')
       }
     })
-    const check = this.trial?.check
-    const trial = this.trial && { check: check && (() => this.passes(check)) }
-    this.seen = this.observer.traffic.watch(worker, predecessor?.worker, trial, (ready) => this.progress(ready))
+    this.seen = this.observer.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
       this.end(judgeExit(code, signal, this.known, this.config)),
@@ -170,16 +166,6 @@ export class Child implements Member {
       this.readyAt = now()
     }
     this.observer.progressed(this, becameReady)
-  }
-
-  private async passes(check: (child: Child) => Promise<unknown>): Promise<boolean> {
-    try {
-      await check(this)
-      return true
-    } catch (error) {
-      this.observer.failedCheck(this, `worker ${this.id} failed its check (${textOf(error)})`)
-      return false
-    }
   }
 
   /**

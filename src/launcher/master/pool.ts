@@ -1,5 +1,5 @@
 // Runs in the master: the reconciler. It touches no process and no clock but through its host.
-import { type Deferred, deferred } from '../../kit/deferred'
+import type { Trial } from '../attachment'
 import { type Respawn, reforkDelay, stableAfter } from './respawn'
 
 export interface Member {
@@ -13,31 +13,26 @@ export interface Host<M extends Member> {
   now(): number
   after(time: number, action: () => void): () => void
   /** Starts a worker in the place of `predecessor`. Neither this nor `retire` calls back at once. */
-  fork(slot: number, predecessor: M | undefined, trial?: Conditions<M>): M
+  fork(slot: number, predecessor: M | undefined, claim?: Claim<M>): M
   retire(member: M, grace?: number): void
   /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
   end(trouble?: string): void
 }
 
-/** A replacement in progress. */
-interface Trial<M> extends Conditions<M>, Deferred<M> {
-  successor?: M
-  cancelTimer(): void
-}
-
-export interface Conditions<M> {
-  timeout: number
-  settle: number
-  /** For the old worker. */
-  grace?: number | undefined
-  check?: ((successor: M) => Promise<unknown>) | undefined
-  confirm?: ((successor: M) => Promise<unknown>) | undefined
-  tag?: unknown
+/** A bid to put a successor into a slot. While it lasts, that slot is not reforked. */
+export interface Claim<M> extends Trial {
+  readonly tag: unknown
+  readonly successor: M | undefined
+  /** The successor may be forked now. `extra` counts the processes that hold no slot, and is 0 for an empty slot. */
+  offer(extra: number, fork: () => M): void
+  ready(): void
+  lost(successor: M, how: string): void
+  cancel(reason: string): void
 }
 
 interface Slot<M> {
   holder?: M | undefined
-  trial?: Trial<M> | undefined
+  claim?: Claim<M> | undefined
   /** The holder that left last, and when. */
   former?: { member: M; leftAt: number; failure?: string | undefined }
   departures: number
@@ -47,8 +42,6 @@ interface Slot<M> {
 }
 
 export class Pool<M extends Member> {
-  /** The most processes that successors may bring the cluster to, beyond one for each slot. */
-  surge = Infinity
   private readonly slots: Slot<M>[] = []
   /** Every worker that has not exited, with or without a slot. */
   private readonly alive = new Set<M>()
@@ -59,12 +52,16 @@ export class Pool<M extends Member> {
   private cancelWake = (): void => {}
 
   constructor(
-    private readonly host: Host<M>,
+    readonly host: Host<M>,
     private readonly respawn: Respawn,
   ) {}
 
   get count(): number {
     return this.slots.length
+  }
+
+  get isStopped(): boolean {
+    return this.phase === 'stopped'
   }
 
   /** Whether a worker that leaves now is reforked. */
@@ -77,8 +74,10 @@ export class Pool<M extends Member> {
     return this.slots.map((slot) => slot.holder)
   }
 
-  isSuccessor(member: M): boolean {
-    return this.slots[member.slot]?.trial?.successor === member
+  /** The claim whose successor `member` is, if any. */
+  claimOf(member: M): Claim<M> | undefined {
+    const claim = this.slots[member.slot]?.claim
+    return claim?.successor === member ? claim : undefined
   }
 
   start(lifetime: number): void {
@@ -92,56 +91,31 @@ export class Pool<M extends Member> {
   stop(): void {
     this.phase = 'stopped'
     this.cancelWake()
-    for (const slot of this.slots) this.endTrial(slot)?.reject(new Error('the cluster is stopping'))
+    for (const slot of this.slots) this.takeClaim(slot)?.cancel('the cluster is stopping')
   }
 
   scale(count: number): void {
     for (const slot of this.slots.splice(count)) {
-      this.abandon(slot, 'the slot was scaled away')
-      if (slot.holder) this.host.retire(slot.holder)
+      for (const member of [slot.claim?.successor, slot.holder]) if (member) this.host.retire(member)
+      slot.claim?.cancel('the slot was scaled away')
     }
     while (this.count < count) this.slots.push({ departures: 0, failures: 0 })
     this.reconcile()
   }
 
-  async replace(target: { id?: number; slot: number }, conditions: Conditions<M>): Promise<M> {
-    const slot = this.slots[target.slot]
-    if (this.phase === 'stopped') throw new Error('the cluster is stopping')
-    if (!slot) throw new Error(`there is no slot ${target.slot}`)
-    if (target.id !== undefined && target.id !== slot.holder?.id) {
-      if (target.id !== slot.trial?.successor?.id) throw new Error(`worker ${target.id} is gone or already stopping`)
-      return this.replace(await slot.trial.promise, conditions)
-    }
-    if (slot.trial) return slot.trial.promise
-    const trial: Trial<M> = { ...conditions, ...deferred<M>(), cancelTimer() {} }
-    slot.trial = trial
+  claim(index: number, claim: Claim<M>): void {
+    const slot = this.slots[index] as Slot<M>
+    slot.claim = claim
     this.reconcile()
-    return trial.promise
   }
 
-  ready(member: M): void {
-    const slot = this.slots[member.slot]
-    const trial = slot?.trial
-    if (!slot || trial?.successor !== member) return
-    const promote = (): void => {
-      if (slot.trial !== trial) return
-      if (slot.holder) this.host.retire(slot.holder, trial.grace)
-      slot.holder = member
-      this.endTrial(slot)?.resolve(member)
-    }
-    const settled = (): void => {
-      if (trial.confirm) trial.confirm(member).then(promote, (error: Error) => this.refuse(member, error.message))
-      else promote()
-    }
-    trial.cancelTimer()
-    if (trial.settle > 0) trial.cancelTimer = this.host.after(trial.settle, settled)
-    else settled()
-  }
-
-  /** Ends a successor's trial, and keeps the old worker. */
-  refuse(member: M, reason: string): void {
-    if (!this.isSuccessor(member)) return
-    this.abandon(this.slots[member.slot] as Slot<M>, reason)
+  /** Ends a claim. The `winner` holds the slot, and the other is retired. */
+  decide(index: number, winner: 'holder' | 'successor', grace?: number): void {
+    const slot = this.slots[index] as Slot<M>
+    const successor = this.takeClaim(slot)?.successor
+    const [stays, goes] = winner === 'holder' ? [slot.holder, successor] : [successor, slot.holder]
+    if (goes) this.host.retire(goes, grace)
+    slot.holder = stays
     this.reconcile()
   }
 
@@ -193,10 +167,7 @@ export class Pool<M extends Member> {
 
   private vacate(member: M, how: string, atBoot = false): void {
     const slot = this.slots[member.slot]
-    if (slot?.trial?.successor === member) {
-      const when = member.readyAt === undefined ? 'before it was ready' : 'before it had settled'
-      this.endTrial(slot)?.reject(new Error(`worker ${member.id} ${how} ${when}`))
-    }
+    if (slot?.claim?.successor === member) this.takeClaim(slot)?.lost(member, how)
     if (slot?.holder !== member) return
     if (!atBoot && this.stayedUp(member)) slot.departures = slot.failures = 0
     if (member.readyAt !== undefined) slot.served = member
@@ -205,33 +176,16 @@ export class Pool<M extends Member> {
     slot.former = { member, leftAt: this.host.now() }
   }
 
-  private endTrial(slot: Slot<M>): Trial<M> | undefined {
-    const { trial } = slot
-    slot.trial = undefined
-    trial?.cancelTimer()
-    return trial
-  }
-
-  private abandon(slot: Slot<M>, reason: string): void {
-    const trial = this.endTrial(slot)
-    if (trial?.successor) this.host.retire(trial.successor)
-    trial?.reject(new Error(reason))
+  private takeClaim(slot: Slot<M>): Claim<M> | undefined {
+    const { claim } = slot
+    slot.claim = undefined
+    return claim
   }
 
   private fork(index: number, slot: Slot<M>): M {
-    const member = this.host.fork(index, slot.holder ?? slot.served, slot.trial)
+    const member = this.host.fork(index, slot.holder ?? slot.served, slot.claim)
     this.alive.add(member)
     return member
-  }
-
-  /** Forks the successor once there is room for it. An empty slot always has room. */
-  private beginTrial(index: number, slot: Slot<M>, trial: Trial<M>): void {
-    if (trial.successor) return
-    if (slot.holder && this.alive.size - this.holders().filter(Boolean).length >= this.surge) return
-    const successor = this.fork(index, slot)
-    trial.successor = successor
-    const late = `worker ${successor.id} was not ready within ${trial.timeout} ms`
-    trial.cancelTimer = this.host.after(trial.timeout, () => this.refuse(successor, late))
   }
 
   /** Forks whatever the slots lack and is due, and wakes again for what is not due yet. */
@@ -242,8 +196,10 @@ export class Pool<M extends Member> {
     const reforks = now < this.reforkUntil
     let wakeAt = this.reforkUntil
     for (const [index, slot] of this.slots.entries()) {
-      if (slot.trial) this.beginTrial(index, slot, slot.trial)
-      else if (!slot.holder && (!slot.former || reforks)) {
+      if (slot.claim) {
+        const extra = slot.holder ? this.alive.size - this.holders().filter(Boolean).length : 0
+        if (!slot.claim.successor) slot.claim.offer(extra, () => this.fork(index, slot))
+      } else if (!slot.holder && (!slot.former || reforks)) {
         const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
         // Giving up takes a failure, so one last attempt is made when its time has come.
         const at = now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due

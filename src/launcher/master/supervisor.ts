@@ -8,8 +8,7 @@ import type { MasterTraffic } from '../attachment'
 import { Child, type Observer } from './child'
 import { Forker } from './fork'
 import type { MasterConfig } from './options'
-import type { Conditions } from './pool'
-import { Pool } from './pool'
+import { type Claim, Pool } from './pool'
 import type { Exit } from './verdict'
 
 /** This many for each slot get a warning. */
@@ -39,8 +38,8 @@ export class Supervisor implements Observer {
     private readonly onEnd: (trouble?: string) => void,
   ) {
     this.forker = new Forker(config.module)
-    const fork = (slot: number, predecessor: Child | undefined, trial?: Conditions<Child>): Child => {
-      const child = new Child(slot, predecessor, trial, config, this)
+    const fork = (slot: number, predecessor: Child | undefined, claim?: Claim<Child>): Child => {
+      const child = new Child(slot, predecessor, claim, config, this)
       this.children.add(child)
       return child
     }
@@ -82,10 +81,6 @@ export class Supervisor implements Observer {
     this.events.emit('started')
   }
 
-  failedCheck(child: Child, reason: string): void {
-    this.pool.refuse(child, reason)
-  }
-
   forked(child: Child): void {
     this.config.log.debug(`${child.name} was forked`)
     this.events.emit('fork', child.info)
@@ -96,7 +91,7 @@ export class Supervisor implements Observer {
     if (becameReady) {
       this.config.log.info(`${child.name} is ready`)
       this.events.emit('ready', child.info)
-      this.pool.ready(child)
+      this.pool.claimOf(child)?.ready()
     }
     this.review()
   }
@@ -121,7 +116,7 @@ export class Supervisor implements Observer {
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause, how))
     if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
-    const level = failed && !this.pool.isSuccessor(child) && this.start !== 'refused' ? 'warn' : 'info'
+    const level = failed && !this.pool.claimOf(child) && this.start !== 'refused' ? 'warn' : 'info'
     // The refork comes first, since a log line can take milliseconds.
     this.pool.exited(child, how, failed, failed && child.failedAtBoot(this.lastCrash))
     if (failed) this.lastCrash = child.known.crash?.reason
