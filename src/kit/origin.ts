@@ -1,8 +1,8 @@
 // The paths by which this process was started. They lead to the current release, where the resolved ones may not.
 
-import { realpathSync } from 'node:fs'
+import { existsSync, realpathSync } from 'node:fs'
 import { dirname, isAbsolute, join, relative } from 'node:path'
-import { attempt } from './attempt'
+import { attempt, codeOf } from './attempt'
 
 export interface Origin {
   cwd: string
@@ -26,6 +26,16 @@ export function originOf(cwd: string, entry: string): Origin {
     if (folder && isInside(cwd, folder)) return { cwd: join(link, relative(folder, cwd)), entry }
   }
   return { cwd, entry }
+}
+
+/**
+ * No process can start in a folder that a deploy has deleted, but the paths that this one was started by may still do.
+ * Undefined while the working directory is there.
+ */
+export function originIfDeleted({ cwd, origin }: { cwd: string; origin: Origin }): Origin | undefined {
+  if (codeOf(() => realpathSync.native('.')) !== 'ENOENT') return undefined
+  if (!existsSync(origin.cwd)) throw new Error(`the folder ${cwd} has been deleted; restart from the current release`)
+  return origin
 }
 
 function isInside(path: string, folder: string): boolean {

@@ -6,6 +6,7 @@ import { readCount } from '../../launcher/master/count'
 import type { MasterConfig } from '../../launcher/master/options'
 import type { MasterStop } from '../../launcher/master/stop'
 import type { Supervisor } from '../../launcher/master/supervisor'
+import { forkHooks } from './forks'
 import { Successors } from './successors'
 
 export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
@@ -19,7 +20,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     plugins,
     stop: () => stop.begin('stopping'),
     onStop: (hook) => void stop.hooks.push(hook),
-    beforeFork: (hook) => void supervisor.forker.hooks.push(hook),
+    beforeFork: forkHooks(config, supervisor.forker),
     beforeStop: (hook) => void stop.beforeHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),

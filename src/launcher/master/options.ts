@@ -2,7 +2,6 @@
 import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
-import { modulePlace } from '../../kit/modules'
 import { duration, given, record } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
@@ -13,8 +12,6 @@ const KNOWN = `worker start master count workers lifetime grace signals handlers
 
 export interface MasterConfig extends Config {
   count: number
-  /** Where `worker` is a path: that path, made absolute. */
-  module: string | undefined
   lifetime: number
   respawn: Respawn
 }
@@ -39,7 +36,6 @@ export function readMasterOptions(config: Config): MasterConfig {
     count:
       readCount(countName, options[countName]) ??
       defaultCount({ env: process.env, cpus: availableParallelism, read: readText }, log.warn),
-    module: typeof config.worker === 'string' ? modulePlace('worker', options.worker || options.start) : undefined,
     lifetime: lifetime ?? Infinity,
     respawn,
   }

@@ -22,7 +22,7 @@ export class Supervisor implements Observer {
   /** Plugins' messages, by channel name. */
   readonly channels = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
-  readonly forker: Forker
+  readonly forker = new Forker()
   readonly pool: Pool<Child>
   private started = false
   /** Whether any worker has got through its boot. */
@@ -37,7 +37,6 @@ export class Supervisor implements Observer {
     readonly traffic: MasterTraffic,
     private readonly onEnd: (trouble?: string) => void,
   ) {
-    this.forker = new Forker(config.module)
     const fork = (slot: number, predecessor: Child | undefined, claim?: Claim<Child>): Child => {
       const child = new Child(slot, predecessor, claim, config, this)
       this.children.add(child)
