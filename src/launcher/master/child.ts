@@ -4,6 +4,7 @@ import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
+import { Outbox } from '../../node/outbox'
 import { forgetWorker } from '../../node/worker-record'
 import type { MasterTraffic, Readiness } from '../attachment'
 import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
@@ -38,10 +39,7 @@ export class Child implements Member {
   readyAt: number | undefined
   exit: Exit | undefined
   worker: Worker | undefined
-  /** Messages for a worker that has not reached throng(), and would drop them. Undefined once it has. */
-  private outbox: (() => void)[] | undefined = []
-  /** Node never calls back for messages that queue behind a socket which a dead worker did not take. */
-  private readonly unwritten = new Set<(written: boolean) => void>()
+  private readonly outbox = new Outbox()
   private seen: Readiness | undefined
   readonly known: Circumstances = {}
   private readonly timers: (() => void)[] = []
@@ -84,23 +82,15 @@ export class Child implements Member {
   }
 
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
-    const { worker, outbox } = this
-    if (!worker || this.exit) return Promise.resolve(false)
-    return new Promise((resolve) => {
-      this.unwritten.add(resolve)
-      const post = async (): Promise<void> => {
-        resolve(await toWorker.send(worker.process, message, handle))
-        this.unwritten.delete(resolve)
-      }
-      if (outbox) outbox.push(post)
-      else void post()
-    })
+    const { worker } = this
+    return worker ? this.outbox.post(() => toWorker.send(worker.process, message, handle)) : Promise.resolve(false)
   }
 
   stop(cause: 'stop' | 'retire' | 'orphan', signal = this.config.stopSignal, grace = this.config.grace): void {
     // One that was retired with a longer grace has no more than the cluster's once that stops.
     if (this.state === 'stopping' && cause === 'retire') return
-    if (this.outbox) this.signal(signal)
+    // Until it has reached throng(), it hears no message.
+    if (!this.known.greeted) this.signal(signal)
     // JSON has no Infinity.
     void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
     if (this.state === 'stopping') this.killAfter(grace)
@@ -143,8 +133,7 @@ export class Child implements Member {
     if (message.type === 'hello') {
       const mismatch = protocolMismatch(PROTOCOL, message.protocol)
       if (mismatch) return this.kill(mismatch)
-      for (const post of this.outbox ?? []) post()
-      this.outbox = undefined
+      this.outbox.open()
       this.known.greeted = true
       this.seen?.add({})
     } else if (message.type === 'booted') this.seen?.add({ booted: true, running: message.running ?? false })
@@ -198,7 +187,7 @@ export class Child implements Member {
     if (this.exit) return
     this.exit = exit
     for (const cancel of this.timers) cancel()
-    for (const resolve of this.unwritten) resolve(false)
+    this.outbox.close()
     if (this.state !== 'stopping') {
       this.state = 'stopping'
       this.observer.left(this, false)
