@@ -1,16 +1,17 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
-import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
+import type { Cluster, WorkerInfo } from '../../contract'
 import { duration, integer, invalid } from '../../kit/readers'
 import type { Child } from '../../launcher/master/child'
 import { readCount } from '../../launcher/master/count'
 import type { MasterConfig } from '../../launcher/master/options'
 import type { MasterStop } from '../../launcher/master/stop'
 import type { Supervisor } from '../../launcher/master/supervisor'
+import { pluginChannels } from './channels'
 import { forkHooks } from './forks'
 import { Successors } from './successors'
 
 export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
-  const { pool, children, traffic, channels, events } = supervisor
+  const { pool, children, traffic, events } = supervisor
   const { log, grace, signals, plugins } = config
   const successors = new Successors(pool)
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
@@ -48,11 +49,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
       config.respawn.giveUpAfter = Infinity
     },
     share: traffic.share,
-    channel: <Incoming, Outgoing>(name: string): MasterChannel<Incoming, Outgoing> => ({
-      send: async (worker, body, handle) =>
-        supervisor.find(worker.id)?.send({ type: 'plugin', name, body }, handle) ?? false,
-      on: (listener) => void channels.on(`:${name}`, listener),
-    }),
+    channel: pluginChannels(supervisor, log),
   }
   return Object.defineProperty(Object.assign(events, api), 'count', { get: () => pool.count }) as Cluster
 }

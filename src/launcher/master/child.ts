@@ -23,13 +23,12 @@ const SHORT_LIFE = 1000
 export interface Observer {
   readonly traffic: MasterTraffic
   readonly forker: Forker
-  forked(child: Child): void
+  forked(child: Child, worker: Worker): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
   /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void
   exited(child: Child, exit: Exit): void
-  pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void
 }
 
 export class Child implements Member {
@@ -97,6 +96,13 @@ export class Child implements Member {
     else this.leave(cause === 'retire' ? cause : 'stop', grace)
   }
 
+  /** Lets a worker go that has asked to. */
+  release(): void {
+    if (this.state === 'stopping') return
+    void this.send({ type: 'stop', cause: 'retire', signal: this.config.stopSignal })
+    this.leave('leave')
+  }
+
   kill(reason: string): void {
     this.known.killedFor ??= reason
     this.signal('SIGKILL')
@@ -113,15 +119,8 @@ export class Child implements Member {
     // Once the process exists, an error is only a message or a signal that came too late.
     worker.on('error', (error) => this.pid || this.failedToFork(error))
     if (!this.pid) return
-    process.nextTick(() => this.observer.forked(this))
-    toMaster.receive(worker.process, (message, handle) => this.receive(message, handle))
-    worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
-      if (message === 'ready' || message?.cmd === 'ready') this.receive({ type: 'ready' })
-      else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
-        void this.send({ type: 'stop', cause: 'retire', signal: this.config.stopSignal })
-        this.leave('leave')
-      }
-    })
+    process.nextTick(() => this.observer.forked(this, worker))
+    toMaster.receive(worker.process, (message) => this.receive(message))
     this.seen = this.observer.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
@@ -129,7 +128,7 @@ export class Child implements Member {
     )
   }
 
-  private receive(message: ToMaster, handle?: SendHandle): void {
+  receive(message: ToMaster): void {
     if (message.type === 'hello') {
       const mismatch = protocolMismatch(PROTOCOL, message.protocol)
       if (mismatch) return this.kill(mismatch)
@@ -145,8 +144,7 @@ export class Child implements Member {
     } else if (message.type === 'crash') {
       this.known.crash ??= message
       if (message.drains) this.leave('crash')
-    } else if (message.type === 'warning') this.config.log.once(message.text)
-    else if (message.type === 'plugin') this.observer.pluginMessage(this, message.name, message.body, handle)
+    }
   }
 
   private progress(becameReady: boolean): void {

@@ -1,5 +1,5 @@
 // Runs in the master: joins the worker processes to the pool, the traffic and the public events.
-import type { SendHandle } from 'node:child_process'
+import type { Worker } from 'node:cluster'
 import { EventEmitter } from 'node:events'
 import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
@@ -19,8 +19,7 @@ const EXITS_AT_ONCE =
 
 export class Supervisor implements Observer {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
-  /** Plugins' messages, by channel name. */
-  readonly channels = new EventEmitter().setMaxListeners(0)
+  onFork: ((child: Child, worker: Worker) => void) | undefined
   readonly children = new Set<Child>()
   readonly forker = new Forker()
   readonly pool: Pool<Child>
@@ -80,7 +79,8 @@ export class Supervisor implements Observer {
     this.events.emit('started')
   }
 
-  forked(child: Child): void {
+  forked(child: Child, worker: Worker): void {
+    this.onFork?.(child, worker)
     this.config.log.debug(`${child.name} was forked`)
     this.events.emit('fork', child.info)
   }
@@ -138,9 +138,5 @@ export class Supervisor implements Observer {
     this.pool.stop()
     // After the exit that caused it has been told.
     process.nextTick(this.onEnd, trouble)
-  }
-
-  pluginMessage(child: Child, name: string, body: unknown, handle?: SendHandle): void {
-    this.channels.emit(`:${name}`, body, child.info, handle)
   }
 }

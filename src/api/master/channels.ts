@@ -1,0 +1,25 @@
+// Runs in the master: what apps and plugins in the workers say to it.
+import { EventEmitter } from 'node:events'
+import type { Cluster, Log, MasterChannel } from '../../contract'
+import { toMaster } from '../../launcher/channel'
+import type { Supervisor } from '../../launcher/master/supervisor'
+
+export function pluginChannels(supervisor: Supervisor, log: Log): Cluster['channel'] {
+  const channels = new EventEmitter().setMaxListeners(0)
+  supervisor.onFork = (child, worker) => {
+    toMaster.receive(worker.process, (message, handle) => {
+      if (message.type === 'warning') log.once(message.text)
+      else if (message.type === 'plugin') channels.emit(`:${message.name}`, message.body, child.info, handle)
+    })
+    // As apps that were written for pm2 or recluster say these.
+    worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
+      if (message === 'ready' || message?.cmd === 'ready') child.receive({ type: 'ready' })
+      else if (message?.cmd === 'disconnect') child.release()
+    })
+  }
+  return <Incoming, Outgoing>(name: string): MasterChannel<Incoming, Outgoing> => ({
+    send: async (worker, body, handle) =>
+      supervisor.find(worker.id)?.send({ type: 'plugin', name, body }, handle) ?? false,
+    on: (listener) => void channels.on(`:${name}`, listener),
+  })
+}
