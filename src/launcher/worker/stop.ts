@@ -7,12 +7,12 @@ import { deferred } from '../../kit/deferred'
 import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
 import { startThread } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
+import { deliver, hasOwnHandler } from '../../node/signals'
 import { delayPlannedDisconnect, outliveMaster } from '../../node/worker-record'
 import type { Drain, WorkerTraffic } from '../attachment'
 import { toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
-import { deliver, hasOwnHandler } from './signals'
 
 export class Stop {
   readonly hooks: (() => unknown)[] = []
