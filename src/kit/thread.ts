@@ -1,4 +1,5 @@
 import { builtin } from './builtin'
+import { LONGEST_TIMER } from './clock'
 
 /**
  * Runs `source` in a thread that keeps nothing alive, and has none of the app's preloads. Where there are no threads, as
@@ -11,4 +12,10 @@ export function startThread(source: string, workerData: unknown, onError: (error
   } catch (error) {
     onError(error)
   }
+}
+
+/** From a thread, since a timer would never fire in a process that spins. */
+export function killSelfAfter(time: number): void {
+  if (time > LONGEST_TIMER) return
+  startThread(`setTimeout(() => process.kill(process.pid, 'SIGKILL'), ${time})`, null, () => {})
 }

@@ -3,9 +3,26 @@
 // `worker.disconnect()`.
 import cluster, { type Worker } from 'node:cluster'
 
-/** In a worker that has lost its master: keeps Node from exiting at once, by calling the disconnect a planned one. */
-export function outliveMaster(worker: Worker): void {
-  worker.exitedAfterDisconnect = true
+/**
+ * In a worker: calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
+ * not planned, so this runs ahead of it and calls each one planned.
+ */
+export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
+  process.prependListener('disconnect', () => {
+    const wasPlanned = Boolean(worker.exitedAfterDisconnect)
+    worker.exitedAfterDisconnect = true
+    listener(wasPlanned)
+  })
+}
+
+/** In a worker: asks the master to close the channel, and resolves when it has. */
+export function disconnectFromMaster(worker: Worker): Promise<unknown> {
+  process.channel?.ref()
+  const disconnected = new Promise((resolve) => process.once('disconnect', resolve))
+  // Node ignores a second worker.disconnect(), and the first has had its answer.
+  if (worker.exitedAfterDisconnect) process.disconnect?.()
+  else worker.disconnect()
+  return disconnected
 }
 
 /** In the master: Node would list a worker that could not be forked for ever, since no exit follows. */

@@ -2,13 +2,13 @@
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
-import { after, LONGEST_TIMER, now, within } from '../../kit/clock'
+import { after, now, within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
-import { startThread } from '../../kit/thread'
+import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { deliver, hasOwnHandler } from '../../node/signals'
-import { delayPlannedDisconnect, outliveMaster } from '../../node/worker-record'
+import { delayPlannedDisconnect, disconnectFromMaster, outliveMaster } from '../../node/worker-record'
 import type { Drain, WorkerTraffic } from '../attachment'
 import { toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
@@ -39,11 +39,10 @@ export class Stop {
       if (!this.disconnecting) this.disconnect()
       return !this.disconnecting
     })
-    // Ahead of Node's listener, which exits at once unless it takes the disconnect for a planned one.
-    process.prependListener('disconnect', () => {
+    outliveMaster(worker, (wasPlanned) => {
       if (this.disconnecting) return
-      if (worker.exitedAfterDisconnect) return this.disconnect()
-      outliveMaster(worker)
+      if (wasPlanned) return this.disconnect()
+      // With no master to enforce grace, it does so itself.
       killSelfAfter(config.grace)
       this.begin('orphan', config.stopSignal)
     })
@@ -143,13 +142,7 @@ export class Stop {
   /** The master's answer proves that it has every message, and has taken back any connection on its way here. */
   private async leaveMaster(): Promise<void> {
     this.disconnecting = true
-    if (!process.connected) return
-    process.channel?.ref()
-    const disconnected = new Promise((resolve) => process.once('disconnect', resolve))
-    // Node ignores a second worker.disconnect(), and the first has had its answer.
-    if (this.worker.exitedAfterDisconnect) process.disconnect?.()
-    else this.worker.disconnect()
-    await within(this.times.linger, disconnected)
+    if (process.connected) await within(this.times.linger, disconnectFromMaster(this.worker))
   }
 
   private async exit(): Promise<void> {
@@ -163,10 +156,4 @@ export class Stop {
 
 function masterHasHeard(): Promise<void> {
   return new Promise((resolve) => toWorker.receive(process, ({ type }) => type === 'heard' && resolve()))
-}
-
-/** With no master to enforce grace, a thread does: a timer would never fire in a worker that spins. */
-function killSelfAfter(grace: number): void {
-  if (grace <= LONGEST_TIMER)
-    startThread(`setTimeout(() => process.kill(process.pid, 'SIGKILL'), ${grace})`, null, () => {})
 }
