@@ -20,11 +20,15 @@ export interface Trial {
 }
 
 export interface Readiness {
-  /** Whether its function has returned, or has run so long that it is taken to be the worker's main loop. */
-  readonly booted: boolean
-  readonly running: boolean
-  /** Whether it has ever listened or declared itself ready. Any other readiness is only presumed. */
-  readonly proven: boolean
+  /** Whether it has got through its boot for certain. */
+  readonly hasBooted: boolean
+  /** Whether it has run only briefly, and shown no sign of serving. */
+  readonly isShortLived: boolean
+  /**
+   * Whether a worker that has failed never got past its boot, though it was presumed ready: its function had not
+   * returned, or it `repeats` the error of the worker that failed before it.
+   */
+  failedAtBoot(repeats: boolean): boolean
   add(news: { booted?: boolean; running?: boolean; declared?: boolean }): void
 }
 

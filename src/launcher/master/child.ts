@@ -16,9 +16,6 @@ import { judgeExit } from './verdict'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
-/** A worker that never listened, and fails sooner than this, may have been waiting for its database all along. */
-const LONGEST_BOOT = 60_000
-const SHORT_LIFE = 1000
 
 export interface Observer {
   readonly traffic: MasterTraffic
@@ -39,7 +36,7 @@ export class Child implements Member {
   exit: Exit | undefined
   worker: Worker | undefined
   private readonly outbox = new Outbox()
-  private seen: Readiness | undefined
+  readiness: Readiness | undefined
   readonly known: Circumstances = {}
   private readonly timers: (() => void)[] = []
 
@@ -55,21 +52,6 @@ export class Child implements Member {
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
-  }
-
-  /** Whether it has got through its boot for certain. */
-  get hasBooted(): boolean {
-    const { proven, booted, running } = this.seen ?? {}
-    return this.readyAt !== undefined && Boolean(proven || (booted && !running))
-  }
-
-  /** Whether it has run only briefly, and shown no sign of serving. */
-  get isShortLived(): boolean {
-    return !this.seen?.proven && this.uptime < SHORT_LIFE
-  }
-
-  private get uptime(): number {
-    return now() - (this.readyAt ?? now())
   }
 
   get info(): WorkerInfo {
@@ -121,7 +103,7 @@ export class Child implements Member {
     if (!this.pid) return
     process.nextTick(() => this.observer.forked(this, worker))
     toMaster.receive(worker.process, (message) => this.receive(message))
-    this.seen = this.observer.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
+    this.readiness = this.observer.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
       this.end(judgeExit(code, signal, this.known, this.config)),
@@ -134,9 +116,9 @@ export class Child implements Member {
       if (mismatch) return this.kill(mismatch)
       this.outbox.open()
       this.known.greeted = true
-      this.seen?.add({})
-    } else if (message.type === 'booted') this.seen?.add({ booted: true, running: message.running ?? false })
-    else if (message.type === 'ready') this.seen?.add({ declared: true })
+      this.readiness?.add({})
+    } else if (message.type === 'booted') this.readiness?.add({ booted: true, running: message.running ?? false })
+    else if (message.type === 'ready') this.readiness?.add({ declared: true })
     else if (message.type === 'leaving') {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
@@ -153,15 +135,6 @@ export class Child implements Member {
       this.readyAt = now()
     }
     this.observer.progressed(this, becameReady)
-  }
-
-  /**
-   * Whether a worker that has failed never got past its boot, though it was presumed ready: its function had not
-   * returned, or it met the same error as the worker that failed before it.
-   */
-  failedAtBoot(previousCrash: string | undefined): boolean {
-    const repeats = previousCrash !== undefined && this.known.crash?.reason === previousCrash
-    return !this.seen?.proven && this.uptime < LONGEST_BOOT && (this.seen?.running || repeats)
   }
 
   private leave(cause: ExitCause, grace = this.config.grace): void {

@@ -86,7 +86,7 @@ export class Supervisor implements Observer {
   }
 
   progressed(child: Child, becameReady: boolean): void {
-    if (child.hasBooted && this.start === 'unproven') this.start = 'proven'
+    if (child.readiness?.hasBooted && this.start === 'unproven') this.start = 'proven'
     if (becameReady) {
       this.config.log.info(`${child.name} is ready`)
       this.events.emit('ready', child.info)
@@ -116,10 +116,11 @@ export class Supervisor implements Observer {
     if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
     const level = failed && !this.pool.claimOf(child) && this.start !== 'refused' ? 'warn' : 'info'
+    const repeats = this.lastCrash !== undefined && this.lastCrash === child.known.crash?.reason
     // The refork comes first, since a log line can take milliseconds.
-    this.pool.exited(child, how, failed, failed && child.failedAtBoot(this.lastCrash))
+    this.pool.exited(child, how, failed, failed && child.readiness?.failedAtBoot(repeats))
     if (failed) this.lastCrash = child.known.crash?.reason
-    this.quickExits = cause === 'leave' && child.isShortLived ? this.quickExits + 1 : 0
+    this.quickExits = cause === 'leave' && child.readiness?.isShortLived ? this.quickExits + 1 : 0
     if (this.quickExits >= QUICK_EXITS * Math.max(this.pool.count, 1) && this.pool.reforks)
       this.config.log.once(EXITS_AT_ONCE)
     this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)

@@ -8,13 +8,18 @@ export const READY_WHEN = ['auto', 'listening', 'started', 'ready'] as const
 const REST_OF_SOCKETS = 10_000
 /** A worker that has not listened after this long is taken to need no port. One whose function still runs gets longer. */
 const NO_PORT = { returned: 10_000, running: 30_000 }
+/** A worker that never listened, and fails sooner than this, may have been waiting for its database all along. */
+const LONGEST_BOOT = 60_000
+const SHORT_LIFE = 1000
 
 export class Evidence implements Readiness {
   sockets = 0
+  /** Whether its function has returned, or has run so long that it is taken to be the worker's main loop. */
   booted = false
   running = false
   declared = false
-  proven = false
+  /** Whether it has ever listened or declared itself ready. Any other readiness is only presumed. */
+  private proven = false
   readyAt: number | undefined
   private hasLeft = false
   private check: 'due' | 'running' | 'passed'
@@ -47,8 +52,20 @@ export class Evidence implements Readiness {
 
   get serves(): boolean {
     if (this.readyAt === undefined || this.hasLeft) return false
-    const needsNoPort = now() - this.readyAt >= NO_PORT[this.running ? 'running' : 'returned']
+    const needsNoPort = this.uptime >= NO_PORT[this.running ? 'running' : 'returned']
     return this.proven || this.vouchedFor || this.readyWhen === 'started' || needsNoPort
+  }
+
+  get hasBooted(): boolean {
+    return this.readyAt !== undefined && (this.proven || (this.booted && !this.running))
+  }
+
+  get isShortLived(): boolean {
+    return !this.proven && this.uptime < SHORT_LIFE
+  }
+
+  failedAtBoot(repeats: boolean): boolean {
+    return !this.proven && this.uptime < LONGEST_BOOT && (this.running || repeats)
   }
 
   add(news: Partial<Pick<Evidence, 'sockets' | 'booted' | 'running' | 'declared'>>): void {
@@ -65,6 +82,10 @@ export class Evidence implements Readiness {
   leave(): void {
     this.hasLeft = true
     for (const cancel of this.timers) cancel()
+  }
+
+  private get uptime(): number {
+    return now() - (this.readyAt ?? now())
   }
 
   private get lacksSockets(): boolean {
