@@ -1,5 +1,6 @@
 // Readers for what people type into options and the environment. Each returns undefined for a value that was left out.
 import { inspect } from 'node:util'
+import type { Logger } from '../contract'
 import { builtin } from './builtin'
 
 /** A value as an error message shows it. */
@@ -67,6 +68,11 @@ export const signalList = reader("a list of signals that can be caught, such as 
   const names = [value].flat().map((name) => String(name).trim().toUpperCase())
   const catchable = names.every((name) => signalNumber(name) && name !== 'SIGKILL' && name !== 'SIGSTOP')
   return catchable ? ([...new Set(names)] as NodeJS.Signals[]) : undefined
+})
+
+export const logger = reader('a console- or pino-shaped logger, or false', (value) => {
+  const { log, warn } = value as Logger
+  return value === false || typeof (warn ?? log) === 'function' ? (value as Logger | false) : undefined
 })
 
 export const record = reader('an object', (value) =>

@@ -1,8 +1,8 @@
 // Reads the call and the options that both sides need.
-import type { Log, Logger, MasterFunction, Plugin, WorkerFunction } from '../contract'
+import type { Log, MasterFunction, Plugin, WorkerFunction } from '../contract'
 import { createLog, LEVELS } from '../kit/log'
 import { modulePath } from '../kit/modules'
-import { duration, given, invalid, oneOf, reader, record, signalList, strings } from '../kit/readers'
+import { duration, given, invalid, logger, oneOf, reader, record, signalList, strings } from '../kit/readers'
 
 /** What both sides need. The master reads the options that only it needs from `options`. */
 export interface Config {
@@ -23,11 +23,6 @@ export interface Config {
 const masterFunction = reader('a function', (value) =>
   typeof value === 'function' ? (value as MasterFunction) : undefined,
 )
-
-const logger = reader('a console- or pino-shaped logger, or false', (value) => {
-  const { log, warn } = value as Logger
-  return value === false || typeof (warn ?? log) === 'function' ? (value as Logger | false) : undefined
-})
 
 export function readOptions(first: unknown, second: unknown): Config {
   const options = fromCallShape(first, second)
