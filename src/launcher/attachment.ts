@@ -33,10 +33,8 @@ export interface Readiness {
 }
 
 export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {
-  /** Calls `action` once every `listen()` so far has had its answer. */
-  whenAnswered(action: () => void): void
-  /** Has the master explain an error that this worker dies of, if it concerns an address. */
-  explain(error: unknown): void
+  /** Runs the app's function, and follows what it listens on. */
+  boot(main: () => unknown): Promise<unknown>
   /** Tells clients, from now on, that their connection is ending. */
   beginDrain(): Drain
 }

@@ -28,7 +28,7 @@ const LAYERS = [
   [/^launcher\//, () => /^(node\/|launcher\/(?!master|worker))/],
   [
     /^traffic\/(master|worker)\//,
-    (side) => new RegExp(`^(node/|launcher/(attachment|options|times)$|traffic/(${side}/|(?!master|worker)))`),
+    (side) => new RegExp(`^(node/|launcher/(attachment|channel|options|times)$|traffic/(${side}/|(?!master|worker)))`),
   ],
   [/^traffic\//, () => /^(node\/|traffic\/(?!master|worker))/],
   [/^api\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$)|api/${side}/)`)],

@@ -11,9 +11,6 @@ import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 import { Stop } from './stop'
 
-/** A worker function that has run this long is taken to be the worker's main loop. */
-const BOOT_TIME = 1000
-
 export async function runWorker(
   config: Config,
   attach: (config: Config, id: number, times: StopTimes) => WorkerTraffic,
@@ -34,28 +31,20 @@ export async function runWorker(
     if (message.cause === 'orphan' && process.connected) process.disconnect?.()
     stop.begin(message.cause, message.signal, message.grace)
   })
-  onFatalError((error) => {
-    traffic.explain(error)
-    void toMaster.send(process, { type: 'crash', ...reportOf(error) })
-  })
+  onFatalError((error) => void toMaster.send(process, { type: 'crash', ...reportOf(error) }))
   void toMaster.send(process, { type: 'hello', protocol: PROTOCOL })
   // Before the app can listen, so that this worker takes no connection.
   const mismatch = protocolMismatch(Number(process.env[PROTOCOL_VARIABLE] ?? 1), PROTOCOL)
   if (mismatch) throw new Error(`thronged: ${mismatch}`)
 
   for (const plugin of plugins) await plugin.worker?.(self)
-  const booted = (running: boolean): void =>
-    traffic.whenAnswered(() => void toMaster.send(process, { type: 'booted', running }))
-  const bootTimer = setTimeout(booted, BOOT_TIME, true).unref()
   try {
-    const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
-    booted(false)
-    return result
+    return await traffic.boot(() =>
+      typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self),
+    )
   } catch (error) {
     // A wait that `self.signal` cut short is no crash.
     if (stop.signal.aborted && Object(error).name === 'AbortError') return undefined
     throw error
-  } finally {
-    clearTimeout(bootTimer)
   }
 }

@@ -1,10 +1,13 @@
 // Runs in a worker: follows its servers, and drains them when the launcher says so.
+
+import { onFatalError } from '../../kit/exit'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
 import { keepTicksFast } from '../../node/ticks'
 import { readKeepAlive } from '../keep-alive'
 import { orders } from '../protocol'
+import { followBoot } from './boot'
 import { beginDrain } from './drain'
 import { explainInUse, Servers } from './servers'
 
@@ -12,6 +15,7 @@ export function attachToWorker({ options, log }: Config, id: number, times: Stop
   const servers = new Servers(readKeepAlive(options), log)
   const { connections } = servers
   orders.receive(process, (order) => order.type === 'shed' && connections.shed(order.count))
+  onFatalError(explainInUse)
   keepTicksFast()
 
   return {
@@ -20,8 +24,7 @@ export function attachToWorker({ options, log }: Config, id: number, times: Stop
       servers.sheds = false
     },
     connections: () => connections.count + servers.unplaced,
-    whenAnswered: (action) => servers.whenAnswered(action),
-    explain: explainInUse,
+    boot: (main) => followBoot(servers, main),
     beginDrain: () => beginDrain(servers, times, log, id),
   }
 }
