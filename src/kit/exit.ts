@@ -1,6 +1,7 @@
 // The last steps of a process.
 import type { Log } from '../contract'
 import { afterPoll, now } from './clock'
+import { readText } from './files'
 import { stackOf } from './log'
 
 /** Awaits each hook, last registered first. One that fails does not keep the others from running. */
@@ -40,6 +41,15 @@ export function onFatalError(listener: (error: unknown) => void): void {
     // Still running, so something has handled it.
     setImmediate(() => process.off('exit', report))
   })
+}
+
+/** Blocks until a child has exited, or `deadline`. Returns whether it still runs, which cannot be seen without /proc. */
+export function outlasts(pid: number, deadline: number): boolean {
+  // Nothing reaps a child meanwhile, so a dead one shows as a zombie.
+  const isRunning = (): boolean => /^State:\s+[^Z\s]/m.test(readText(`/proc/${pid}/status`))
+  const pause = new Int32Array(new SharedArrayBuffer(4))
+  while (isRunning() && now() < deadline) Atomics.wait(pause, 0, 0, 10)
+  return isRunning()
 }
 
 /** Loaded on use: it costs several milliseconds, which the master can spend while its workers boot. */
