@@ -1,10 +1,11 @@
 // Runs in the master: what apps and plugins in the workers say to it.
 import { EventEmitter } from 'node:events'
-import type { Cluster, Log, MasterChannel } from '../../contract'
+import type { Cluster, MasterChannel } from '../../contract'
 import { toMaster } from '../../launcher/channel'
 import type { Supervisor } from '../../launcher/master/supervisor'
+import type { Config } from '../../launcher/options'
 
-export function pluginChannels(supervisor: Supervisor, log: Log): Cluster['channel'] {
+export function pluginChannels({ log, stopSignal }: Config, supervisor: Supervisor): Cluster['channel'] {
   const channels = new EventEmitter().setMaxListeners(0)
   supervisor.onFork = (child, worker) => {
     toMaster.receive(worker.process, (message, handle) => {
@@ -14,7 +15,10 @@ export function pluginChannels(supervisor: Supervisor, log: Log): Cluster['chann
     // As apps that were written for pm2 or recluster say these.
     worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
       if (message === 'ready' || message?.cmd === 'ready') child.receive({ type: 'ready' })
-      else if (message?.cmd === 'disconnect') child.release()
+      else if (message?.cmd === 'disconnect' && child.state !== 'stopping') {
+        void child.send({ type: 'stop', cause: 'retire', signal: stopSignal })
+        child.leave('leave')
+      }
     })
   }
   return <Incoming, Outgoing>(name: string): MasterChannel<Incoming, Outgoing> => ({

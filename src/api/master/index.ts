@@ -1,5 +1,6 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, WorkerInfo } from '../../contract'
+import { stackOf } from '../../kit/log'
 import { duration, integer, invalid } from '../../kit/readers'
 import type { Child } from '../../launcher/master/child'
 import { readCount } from '../../launcher/master/count'
@@ -22,7 +23,12 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     stop: () => stop.begin('stopping'),
     onStop: (hook) => void stop.hooks.push(hook),
     beforeFork: forkHooks(config, supervisor.forker),
-    beforeStop: (hook) => void stop.beforeHooks.push(hook),
+    beforeStop(hook) {
+      const earlier = stop.hold
+      const report = (error: unknown): void => log.error('a beforeStop hook failed', stackOf(error))
+      const hold = async (signal: string): Promise<unknown> => hook(signal)
+      stop.hold = (signal) => Promise.all([earlier?.(signal), hold(signal).catch(report)])
+    },
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
     isServing: traffic.isServing,
@@ -49,7 +55,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
       config.respawn.giveUpAfter = Infinity
     },
     share: traffic.share,
-    channel: pluginChannels(supervisor, log),
+    channel: pluginChannels(config, supervisor),
   }
   return Object.defineProperty(Object.assign(events, api), 'count', { get: () => pool.count }) as Cluster
 }

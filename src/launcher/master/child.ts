@@ -78,13 +78,6 @@ export class Child implements Member {
     else this.leave(cause === 'retire' ? cause : 'stop', grace)
   }
 
-  /** Lets a worker go that has asked to. */
-  release(): void {
-    if (this.state === 'stopping') return
-    void this.send({ type: 'stop', cause: 'retire', signal: this.config.stopSignal })
-    this.leave('leave')
-  }
-
   kill(reason: string): void {
     this.known.killedFor ??= reason
     this.signal('SIGKILL')
@@ -137,7 +130,7 @@ export class Child implements Member {
     this.observer.progressed(this, becameReady)
   }
 
-  private leave(cause: ExitCause, grace = this.config.grace): void {
+  leave(cause: ExitCause, grace = this.config.grace): void {
     if (this.state === 'stopping') return
     this.state = 'stopping'
     this.known.cause = cause

@@ -2,7 +2,6 @@
 import nodeCluster from 'node:cluster'
 import { after, now, within } from '../../kit/clock'
 import { flushOutput, runHooks } from '../../kit/exit'
-import { stackOf } from '../../kit/log'
 import type { Config } from '../options'
 import { MASTER_TIMES } from '../times'
 import type { Supervisor } from './supervisor'
@@ -19,7 +18,8 @@ type Phase = 'running' | 'held' | 'over' | 'stopping'
 export class MasterStop {
   phase: Phase = 'running'
   readonly hooks: (() => unknown)[] = []
-  readonly beforeHooks: ((signal: string) => unknown)[] = []
+  /** Holds back a stop by signal until it resolves. */
+  hold: ((signal: string) => Promise<unknown>) | undefined
   /** The plugins' master halves and the master function, which may yet add hooks when a signal interrupts them. */
   preparing: Promise<void> | undefined
   private ended: Promise<void> | undefined
@@ -35,8 +35,11 @@ export class MasterStop {
       this.firstInterruptAt = Math.min(this.firstInterruptAt, now())
       if (now() - this.firstInterruptAt > MASTER_TIMES.insistAfter) return this.killAll()
     }
-    if (this.beforeHooks.length === 0 || this.ended) void this.begin('stopping', signal)
-    else if (this.phase === 'running' || signal === 'SIGINT') void this.holdBack(signal)
+    if (!this.hold || this.ended) void this.begin('stopping', signal)
+    else if (this.phase === 'running' || signal === 'SIGINT') {
+      this.phase = 'held'
+      void this.hold(signal).then(() => this.begin('stopping', signal))
+    }
   }
 
   /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
@@ -60,14 +63,6 @@ export class MasterStop {
     // Last, since a listener may call stop().
     if (isFirst) this.supervisor.events.emit('stopping')
     return this.ended
-  }
-
-  private async holdBack(signal: NodeJS.Signals): Promise<void> {
-    this.phase = 'held'
-    const hold = async (hook: (signal: string) => unknown): Promise<unknown> => hook(signal)
-    const report = (error: unknown): void => this.config.log.error('a beforeStop hook failed', stackOf(error))
-    await Promise.all(this.beforeHooks.map((hook) => hold(hook).catch(report)))
-    await this.begin('stopping', signal)
   }
 
   private killAll(): void {
