@@ -6,27 +6,15 @@ import { after, afterPoll, now } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 import { Outbox } from '../../node/outbox'
 import { forgetWorker } from '../../node/worker-record'
-import type { MasterTraffic, Readiness } from '../attachment'
+import type { Readiness } from '../attachment'
 import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
-import type { Forker } from './fork'
 import type { MasterConfig } from './options'
 import type { Claim, Member } from './pool'
-import type { Circumstances, Exit } from './verdict'
-import { judgeExit } from './verdict'
+import type { Supervisor } from './supervisor'
+import { type Circumstances, type Exit, judgeExit } from './verdict'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
-
-export interface Observer {
-  readonly traffic: MasterTraffic
-  readonly forker: Forker
-  forked(child: Child, worker: Worker): void
-  /** Its readiness or its sockets may have changed. */
-  progressed(child: Child, becameReady: boolean): void
-  /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
-  left(child: Child, byItself: boolean): void
-  exited(child: Child, exit: Exit): void
-}
 
 export class Child implements Member {
   id = 0
@@ -45,10 +33,10 @@ export class Child implements Member {
     predecessor: Child | undefined,
     claim: Claim<Child> | undefined,
     private readonly config: MasterConfig,
-    private readonly observer: Observer,
+    private readonly supervisor: Supervisor,
   ) {
     try {
-      this.watch(observer.forker.fork(slot, claim?.tag), predecessor, claim)
+      this.watch(supervisor.forker.fork(slot, claim?.tag), predecessor, claim)
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -94,9 +82,9 @@ export class Child implements Member {
     // Once the process exists, an error is only a message or a signal that came too late.
     worker.on('error', (error) => this.pid || this.failedToFork(error))
     if (!this.pid) return
-    process.nextTick(() => this.observer.forked(this, worker))
+    process.nextTick(() => this.supervisor.forked(this, worker))
     toMaster.receive(worker.process, (message) => this.receive(message))
-    this.readiness = this.observer.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
+    this.readiness = this.supervisor.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
       this.end(judgeExit(code, signal, this.known, this.config)),
@@ -127,7 +115,7 @@ export class Child implements Member {
       this.state = 'ready'
       this.readyAt = now()
     }
-    this.observer.progressed(this, becameReady)
+    this.supervisor.progressed(this, becameReady)
   }
 
   leave(cause: ExitCause, grace = this.config.grace): void {
@@ -135,7 +123,7 @@ export class Child implements Member {
     this.state = 'stopping'
     this.known.cause = cause
     this.killAfter(grace)
-    this.observer.left(this, cause === 'leave' || cause === 'crash')
+    this.supervisor.left(this, cause === 'leave' || cause === 'crash')
   }
 
   private killAfter(grace: number): void {
@@ -154,9 +142,9 @@ export class Child implements Member {
     this.outbox.close()
     if (this.state !== 'stopping') {
       this.state = 'stopping'
-      this.observer.left(this, false)
+      this.supervisor.left(this, false)
     }
-    this.observer.exited(this, exit)
+    this.supervisor.exited(this, exit)
   }
 
   private later(time: number, action: () => void): void {

@@ -5,7 +5,7 @@ import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { summaryOf } from '../../node/crash-reports'
 import type { MasterTraffic } from '../attachment'
-import { Child, type Observer } from './child'
+import { Child } from './child'
 import { Forker } from './fork'
 import type { MasterConfig } from './options'
 import { type Claim, Pool } from './pool'
@@ -17,7 +17,7 @@ const EXITS_AT_ONCE =
   'workers keep exiting with code 0 just after they start, and are reforked each time; see what they print, ' +
   'or set lifetime: 0 if they are meant to run once'
 
-export class Supervisor implements Observer {
+export class Supervisor {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
   onFork: ((child: Child, worker: Worker) => void) | undefined
   readonly children = new Set<Child>()
@@ -85,6 +85,7 @@ export class Supervisor implements Observer {
     this.events.emit('fork', child.info)
   }
 
+  /** A worker's readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void {
     if (child.readiness?.hasBooted && this.start === 'unproven') this.start = 'proven'
     if (becameReady) {
@@ -95,6 +96,7 @@ export class Supervisor implements Observer {
     this.review()
   }
 
+  /** A worker no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void {
     if (child.worker) this.traffic.left(child.worker)
     // If it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
