@@ -9,6 +9,8 @@ interface Builtins {
   inspector: typeof import('node:inspector')
   module: typeof import('node:module')
   os: typeof import('node:os')
+  url: typeof import('node:url')
+  util: typeof import('node:util')
   worker_threads: typeof import('node:worker_threads')
 }
 

@@ -1,6 +1,5 @@
 // Finds and loads users' modules and optional peers.
 import { dirname, resolve } from 'node:path'
-import { pathToFileURL } from 'node:url'
 import { attempt } from './attempt'
 import { builtin } from './builtin'
 import { textOf } from './log'
@@ -33,7 +32,7 @@ export function modulePath(name: string, value: unknown): string | undefined {
 }
 
 export function importFile(path: string): Promise<unknown> {
-  return import(/* webpackIgnore: true */ pathToFileURL(path).href)
+  return import(/* webpackIgnore: true */ builtin('url').pathToFileURL(path).href)
 }
 
 export function defaultExport(loaded: unknown): unknown {

@@ -1,11 +1,10 @@
 // Readers for what people type into options and the environment. Each returns undefined for a value that was left out.
-import { inspect } from 'node:util'
 import type { Logger } from '../contract'
 import { builtin } from './builtin'
 
 /** A value as an error message shows it. */
 export function show(value: unknown): string {
-  return inspect(value, { breakLength: Infinity, depth: 1, maxStringLength: 200 })
+  return builtin('util').inspect(value, { breakLength: Infinity, depth: 1, maxStringLength: 200 })
 }
 
 /** Undefined for a name that is no signal here. */

@@ -1,5 +1,5 @@
 // Runs in the master: forks one worker with settings of its own.
-// Undocumented: that `cluster.settings` can be written to, and is read afresh at each fork.
+// Undocumented: that `cluster.settings` and `cluster.workers` can be written to, and that each fork reads the first afresh.
 import cluster, { type ClusterSettings, type Worker } from 'node:cluster'
 
 export interface ForkSettings {
@@ -30,6 +30,11 @@ export function forkWith({ entry, execArgv, cwd, stdio }: ForkSettings, env: Nod
   } finally {
     change({ exec, ...before })
   }
+}
+
+/** Node would list a worker that could not be forked for ever, since no exit follows. */
+export function forgetWorker(id: number): void {
+  delete cluster.workers?.[id]
 }
 
 function change(settings: ClusterSettings): void {

@@ -1,10 +1,9 @@
-// Corrects what `node:cluster` believes about a worker.
-// Undocumented: that `exitedAfterDisconnect` and `cluster.workers` can be written to, a worker's `state`, and the steps of
-// `worker.disconnect()`.
-import cluster, { type Worker } from 'node:cluster'
+// Runs in a worker: corrects what `node:cluster` believes about it.
+// Undocumented: that `exitedAfterDisconnect` can be written to, a worker's `state`, and the steps of `worker.disconnect()`.
+import type { Worker } from 'node:cluster'
 
 /**
- * In a worker: calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
+ * Calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
  * not planned, so this runs ahead of it and calls each one planned.
  */
 export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
@@ -15,7 +14,7 @@ export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) =>
   })
 }
 
-/** In a worker: asks the master to close the channel, and resolves when it has. */
+/** Asks the master to close the channel, and resolves when it has. */
 export function disconnectFromMaster(worker: Worker): Promise<unknown> {
   process.channel?.ref()
   const disconnected = new Promise((resolve) => process.once('disconnect', resolve))
@@ -23,11 +22,6 @@ export function disconnectFromMaster(worker: Worker): Promise<unknown> {
   if (worker.exitedAfterDisconnect) process.disconnect?.()
   else worker.disconnect()
   return disconnected
-}
-
-/** In the master: Node would list a worker that could not be forked for ever, since no exit follows. */
-export function forgetWorker(id: number): void {
-  delete cluster.workers?.[id]
 }
 
 /**

@@ -1,5 +1,4 @@
 // Runs in a worker: the `self` that the app and its plugins see.
-import cluster, { type Worker } from 'node:cluster'
 import type { Log, Self } from '../../contract'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import { PROTOCOL_VARIABLE, toMaster } from '../../launcher/channel'
@@ -7,12 +6,17 @@ import type { Config } from '../../launcher/options'
 import type { Stop } from '../../launcher/worker/stop'
 import { pluginChannels } from './channels'
 
-export function createSelf(config: Config, slot: number, traffic: WorkerTraffic, stop: Stop): Self {
+export function createSelf(
+  config: Config,
+  { id, slot }: Pick<Self, 'id' | 'slot'>,
+  traffic: WorkerTraffic,
+  stop: Stop,
+): Self {
   const { log, grace, signals, plugins } = config
   const { channel, leaving } = pluginChannels()
   warnThroughMaster(log)
   return {
-    id: (cluster.worker as Worker).id,
+    id,
     slot,
     log,
     grace,

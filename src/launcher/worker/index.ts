@@ -1,5 +1,5 @@
 // Runs in a worker: its life cycle up to the stop.
-import cluster, { type Worker } from 'node:cluster'
+import type { Worker } from 'node:cluster'
 import type { Self } from '../../contract'
 import { onFatalError } from '../../kit/exit'
 import { reportOf } from '../../node/crash-reports'
@@ -13,16 +13,16 @@ import { Stop } from './stop'
 
 export async function runWorker(
   config: Config,
+  worker: Worker,
   attach: (config: Config, id: number, times: StopTimes) => WorkerTraffic,
-  createSelf: (config: Config, slot: number, traffic: WorkerTraffic, stop: Stop) => Self,
+  createSelf: (config: Config, place: Pick<Self, 'id' | 'slot'>, traffic: WorkerTraffic, stop: Stop) => Self,
 ): Promise<unknown> {
   const { grace, signals, plugins, worker: main } = config
-  const worker = cluster.worker as Worker
   const slot = Number(process.env.WORKER_ID ?? 0)
   const times = stopTimes(grace, slot)
   const traffic = attach(config, worker.id, times)
   const stop = new Stop(config, worker, traffic, times)
-  const self = createSelf(config, slot, traffic, stop)
+  const self = createSelf(config, { id: worker.id, slot }, traffic, stop)
 
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
   toWorker.receive(process, (message) => {
