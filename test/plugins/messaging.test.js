@@ -164,7 +164,24 @@ test('peers get direct streams with back-pressure, replacements too, and leave n
   await app.line('received all')
   assert.ok((await app.json('waits')) > 0)
   app.signal('SIGCONT')
-  assert.equal(await app.stop(), 0)
+  assert.equal(await app.stop(), 0, app.stderr)
+})
+
+test('no value is refused for more bytes than it has', () => {
+  const { leastSize } = require('../../dist/plugins/messaging/size')
+  const kinds = {
+    withMap: true,
+    withSet: true,
+    withTypedArray: true,
+    withSparseArray: true,
+    withDate: true,
+    withBigInt: true,
+  }
+  return holds(fc.anything(kinds), (part) => {
+    const value = [part, part, new Error('failed')]
+    value.push(value)
+    for (const sent of [part, value]) assert.ok(leastSize(sent, 2 ** 20) <= require('node:v8').serialize(sent).length)
+  })
 })
 
 function framesOf(values) {

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events'
 import type { Duplex } from 'node:stream'
 import { deserialize, serialize } from 'node:v8'
 import { MOST_BYTES } from './protocol'
+import { leastSize } from './size'
 
 /** Whole values over a stream of bytes. */
 export interface FramedStream
@@ -15,10 +16,16 @@ const HEADER = 4
 
 /** Serializes a value, and refuses one past the limit. */
 export function encode(value: unknown): Buffer {
+  refusePast(leastSize(value, MOST_BYTES))
   const body = serialize(value)
-  if (body.length <= MOST_BYTES) return body
+  refusePast(body.length)
+  return body
+}
+
+function refusePast(size: number): void {
+  if (size <= MOST_BYTES) return
   throw new RangeError(
-    `thronged: a message may have ${MOST_BYTES} bytes, but has ${body.length}; send it over a stream`,
+    `thronged: a message may have ${MOST_BYTES} bytes, but has ${size} or more; send it over a stream`,
   )
 }
 
