@@ -1,16 +1,18 @@
-// Sends messages in order, a few at a time. One that waits in Node's pipe costs kilobytes, and one that waits here does not.
+// Sends messages in order, a few at a time. One that waits in Node's pipe costs kilobytes and two more copies of itself.
 import { now } from '../../kit/clock'
-import type { Deferred } from '../../kit/deferred'
-import { deferred } from '../../kit/deferred'
+import { type Deferred, deferred } from '../../kit/deferred'
+import { type FromRouter, sizeOf, type ToRouter } from './protocol'
 
-const MOST_IN_PIPE = 500
+/** In bytes: 500 small messages, or one large one. */
+const MOST_IN_PIPE = 256 * 1024
 
-export class Outlet<Message> {
+export class Outlet<Message extends ToRouter | FromRouter> {
   /** When a message was last written, or the first of those now waiting was added. */
   movedAt = now()
   private waiting: (Message | undefined)[] = []
   private next = 0
   private inPipe = 0
+  private bytesInPipe = 0
   private emptied: Deferred<void> | undefined
 
   /** `write` resolves when the message has gone, or never can. */
@@ -40,10 +42,12 @@ export class Outlet<Message> {
   }
 
   private pump(): void {
-    for (; this.inPipe < MOST_IN_PIPE && this.next < this.waiting.length; this.inPipe++) {
+    for (; this.bytesInPipe < MOST_IN_PIPE && this.next < this.waiting.length; this.inPipe++) {
       const message = this.waiting[this.next] as Message
       this.waiting[this.next++] = undefined
-      void this.write(message).then(this.written)
+      const size = sizeOf(message)
+      this.bytesInPipe += size
+      void this.write(message).then(() => this.written(size))
     }
     // Not shift(), which takes as long as a large array is.
     if (this.next < this.waiting.length / 2) return
@@ -51,7 +55,8 @@ export class Outlet<Message> {
     this.next = 0
   }
 
-  private readonly written = (): void => {
+  private written(size: number): void {
+    this.bytesInPipe -= size
     this.inPipe--
     this.movedAt = now()
     this.pump()
