@@ -8,12 +8,15 @@ const BATCH_DELAY = 100
 const BATCH_SIZE = 32 * 1024
 /** What may wait for a master that is not reading. */
 const MOST_UNSENT = 16 * 2 ** 20
+/** A batch that waits costs kilobytes. Past this many, even a worker that is ending fills them. */
+const MOST_SMALL_BATCHES = 500
 
 export class Outbox {
   private batch = emptyBatch()
   /** The batch's origin, on the clock of `performance.now()`. */
   private origin = performance.now()
   private unsent = 0
+  private unsentBatches = 0
   private timer: NodeJS.Timeout | undefined
   /** Once the worker may be gone at any moment, nothing is held back. */
   private ending = false
@@ -46,14 +49,19 @@ export class Outbox {
     const { batch } = this
     clearTimeout(this.timer)
     this.timer = undefined
-    if (batch.count === 0 && batch.dropped === 0) return
+    if (batch.count === 0 && (batch.dropped === 0 || this.unsent > MOST_UNSENT)) return
     const now = performance.now()
     const origin = Date.now() - (now - this.origin)
     this.batch = emptyBatch()
     this.origin = now
-    this.unsent += batch.size
+    // The size alone is kept, so that the records can be collected while their text waits.
+    const { size } = batch
+    this.unsent += size
+    this.unsentBatches++
     void this.send({ ...batch, origin, loopDelay }).then(() => {
-      this.unsent -= batch.size
+      this.unsent -= size
+      this.unsentBatches--
+      if (this.batch.dropped > 0) this.flushInTime()
     })
   }
 
@@ -69,7 +77,7 @@ export class Outbox {
   }
 
   private flushInTime(): void {
-    if (this.batch.size >= BATCH_SIZE || this.ending) this.flush()
+    if (this.batch.size >= BATCH_SIZE || (this.ending && this.unsentBatches < MOST_SMALL_BATCHES)) this.flush()
     else this.timer ??= setTimeout(() => this.flush(), BATCH_DELAY).unref()
   }
 }

@@ -4,10 +4,13 @@ import { textOf } from '../../kit/log'
 const MOST_DEPTH = 20
 /** Roughly in bytes. */
 const MOST_SIZE = 64 * 1024
+/** What an object or a list takes in memory, even an empty one. */
+const OBJECT_COST = 64
 
-/** A copy of `values` as they are now, and roughly its size. What is past the limits is replaced by a note. */
+/** A copy of `values` as they are now, and roughly the memory it takes. What is past the limits is replaced by a note. */
 export function plainCopy(values: unknown[]): { copy: unknown[]; size: number } {
   let size = 0
+  let objects = 0
   const above: object[] = []
 
   function copyOf(value: unknown): unknown {
@@ -23,6 +26,7 @@ export function plainCopy(values: unknown[]): { copy: unknown[]; size: number } 
     }
     if (above.includes(value)) return '[Circular]'
     if (above.length > MOST_DEPTH) return '[too deep]'
+    objects++
     above.push(value)
     try {
       return copyOfObject(value)
@@ -56,5 +60,6 @@ export function plainCopy(values: unknown[]): { copy: unknown[]; size: number } 
     return copies
   }
 
-  return { copy: copyOf(values) as unknown[], size }
+  const copy = copyOf(values) as unknown[]
+  return { copy, size: size + objects * OBJECT_COST }
 }
