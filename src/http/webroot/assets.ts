@@ -26,6 +26,8 @@ export class Assets {
   /** In order of last use. */
   private readonly cache = new Map<string, { body: Buffer; version: string }>()
   private used = 0
+  /** The bodies that responses hold, which a slow client can keep alive after the cache has let them go. */
+  private lent = 0
 
   constructor(
     private readonly root: string,
@@ -45,10 +47,16 @@ export class Assets {
     })
     sending.on('directory', () => respondWith(response, 404))
     sending.on('file', (_file: string, stats: Stats) => {
-      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity)) return
+      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity - this.lent)) return
+      // One that has no socket, since it is queued behind another or its client has gone, may never close.
+      if (!response.socket || response.socket.destroyed) return
       const sender = sending as unknown as Sender
       // `send` has settled the headers by the time it calls this for the body.
       sender.stream = (file, { start, end }) => {
+        this.lent += stats.size
+        response.once('close', () => {
+          this.lent -= stats.size
+        })
         this.read(file, stats).then(
           (body) => (body.length === stats.size ? response.end(body.subarray(start, end + 1)) : response.destroy()),
           () => respondWith(response, 500),
