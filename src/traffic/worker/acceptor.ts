@@ -109,11 +109,10 @@ export class Acceptor {
 
   private keep(client: Client): void {
     const waits = this.waiting.length > 0 || isFull(this.server)
-    if (!waits || this.waiting.length >= MOST_WAITING) {
-      this.passing.unplaced.delete(client)
-      return this.serve(client)
-    }
-    this.passing.unplaced.add(client)
+    const { unplaced } = this.passing
+    unplaced.delete(client)
+    if (!waits || unplaced.size >= MOST_WAITING) return this.serve(client)
+    unplaced.add(client)
     this.waiting.push(client)
     if (!this.seeksRoom) void this.seekRoom()
   }
