@@ -35,11 +35,17 @@ export async function flushOutput(): Promise<void> {
 
 /** Calls `listener`, as the process exits, with the uncaught error that it dies of. */
 export function onFatalError(listener: (error: unknown) => void): void {
+  let latest: unknown
+  const report = (): void => listener(latest)
+  const forget = (): void => {
+    latest = undefined
+    process.off('exit', report)
+  }
   process.on('uncaughtExceptionMonitor', (error) => {
-    const report = (): void => listener(error)
-    process.once('exit', report)
-    // Still running, so something has handled it.
-    setImmediate(() => process.off('exit', report))
+    latest = error
+    process.off('exit', report).once('exit', report)
+    // Still running then, so something has handled it.
+    setImmediate(forget)
   })
 }
 
