@@ -15,6 +15,11 @@ export class Exchanges {
   private readonly context = new AsyncLocalStorage<Exchange>()
   /** The latest of each connection or HTTP/2 stream. */
   private readonly latest = new Map<EventEmitter, Exchange>()
+  /**
+   * Kept beyond its connection. With no exchange alive, V8 forgets their shape when it tidies an idle heap, and throws
+   * away its compiled code for Node's request path.
+   */
+  newest: Exchange | undefined
 
   /** `onThrow` gets what a listener of the server, the request or the response throws at once. */
   constructor(
@@ -40,6 +45,7 @@ export class Exchanges {
 
   private begin(request: IncomingMessage, response: ServerResponse): Exchange {
     const exchange = { request, response, start: Date.now() }
+    this.newest = exchange
     const { latest } = this
     const { size } = latest
     const { socket } = request
