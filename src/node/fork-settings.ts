@@ -12,7 +12,7 @@ export interface ForkSettings {
 /** What `cluster.fork()` would use now. */
 export function forkSettings(): ForkSettings {
   const { exec = process.argv[1] ?? '', execArgv = process.execArgv, cwd, stdio } = cluster.settings
-  return { entry: exec, execArgv: [...execArgv], cwd, stdio }
+  return { entry: exec, execArgv, cwd, stdio }
 }
 
 /** The descriptors that a worker gets where `stdio` is not set. */

@@ -19,7 +19,7 @@ export function forkHooks({ worker, options }: Config, forker: Forker): Cluster[
 }
 
 function forkOf(recipe: Recipe, module: string | undefined): Fork {
-  const { slot, tag, env, execArgv, cwd, entry } = recipe
+  const { slot, tag, env, cwd, entry } = recipe
   const onStart = (listener: (info: WorkerInfo, streams: unknown[]) => void): void => {
     recipe.listeners.push(({ id, process: { pid = 0, stdio } }) =>
       listener({ id, slot, pid, state: 'starting' }, stdio),
@@ -29,7 +29,7 @@ function forkOf(recipe: Recipe, module: string | undefined): Fork {
     slot,
     tag,
     env,
-    execArgv,
+    execArgv: [...recipe.execArgv],
     cwd,
     entry,
     module,
