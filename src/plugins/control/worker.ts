@@ -46,20 +46,24 @@ async function measure(self: Self): Promise<Figures> {
   }
 }
 
+type Post = (method: string) => Promise<unknown>
+
+/** The session is within this process, so no debugger port is opened. */
+async function inSession(work: (post: Post, session: Session) => Promise<unknown>): Promise<void> {
+  const session: Session = new (builtin('inspector').Session)()
+  const post: Post = (method) =>
+    new Promise((resolve, reject) => session.post(method, (error, result) => (error ? reject(error) : resolve(result))))
+  session.connect()
+  await work(post, session).finally(() => session.disconnect())
+}
+
 class Recording {
   private readonly parts: Buffer[] = []
   private readonly cutShort = deferred()
   private readonly dropped = deferred()
 
-  /** Through a session within this process, so no debugger port is opened. */
-  async profile(seconds: number): Promise<void> {
-    const session: Session = new (builtin('inspector').Session)()
-    const post = (method: string): Promise<unknown> =>
-      new Promise((resolve, reject) =>
-        session.post(method, (error, result) => (error ? reject(error) : resolve(result))),
-      )
-    session.connect()
-    try {
+  profile(seconds: number): Promise<void> {
+    return inSession(async (post) => {
       await post('Profiler.enable')
       // V8 books the time of code that it has already inlined to the caller. Turning coverage on makes it compile anew.
       if (!process.env.NODE_V8_COVERAGE)
@@ -67,19 +71,15 @@ class Recording {
       await post('Profiler.start')
       await within(seconds * 1000, this.cutShort.promise)
       this.parts.push(Buffer.from(JSON.stringify(Object(await post('Profiler.stop')).profile)))
-    } finally {
-      session.disconnect()
-    }
+    })
   }
 
   /** Not by `v8.getHeapSnapshot()`, whose stream can take minutes to read on Node 20.19. */
-  async snapshot(): Promise<void> {
-    const session: Session = new (builtin('inspector').Session)()
-    session.connect()
-    session.on('HeapProfiler.addHeapSnapshotChunk', ({ params }) => this.parts.push(Buffer.from(params.chunk)))
-    await new Promise<void>((resolve, reject) =>
-      session.post('HeapProfiler.takeHeapSnapshot', (error) => (error ? reject(error) : resolve())),
-    ).finally(() => session.disconnect())
+  snapshot(): Promise<void> {
+    return inSession((post, session) => {
+      session.on('HeapProfiler.addHeapSnapshotChunk', ({ params }) => this.parts.push(Buffer.from(params.chunk)))
+      return post('HeapProfiler.takeHeapSnapshot')
+    })
   }
 
   /** In base64, or undefined at the end. */
