@@ -82,14 +82,15 @@ test('troubleshooting quotes only what the product can print', () => {
   )
 })
 
-test('troubleshooting has each warning and error that is logged in so many words', () => {
-  const logged = [...sources.matchAll(/log\.(?:warn|error|once)\(\s*(['"`])(.*? \w+ .*?)\1[,) ]/g)].map(
-    ([, , text]) => text,
-  )
+test('troubleshooting has each warning and error that is logged or thrown in so many words', () => {
+  const said = /(?:log\.(?:warn|error|once)|new \w*Error|\.(?:refuse|cancel|kill)|rejectAll)\(\s*(['"`])(.*?)\1[,) ]/g
+  // The others only put a prefix to a text from elsewhere.
+  const hasWords = (text) => /\w+ \w+ \w+/.test(text.replace(/\$\{.*?\}/g, '…'))
+  const texts = [...sources.matchAll(said)].map(([, , text]) => text).filter(hasWords)
   const isQuoted = (text) => quoted.flat().some((part) => part.length > 7 && text.includes(part))
-  assert.ok(logged.length > 20)
+  assert.ok(texts.length > 60, `${texts.length}`)
   assert.deepEqual(
-    logged.filter((text) => !isQuoted(text)),
+    texts.filter((text) => !isQuoted(text)),
     [],
   )
 })

@@ -73,7 +73,8 @@ class Trial<M extends Member> implements Claim<M> {
   }
 
   lost({ id, readyAt }: M, how: string): void {
-    this.cancel(`worker ${id} ${how} before it ${readyAt === undefined ? 'was ready' : 'had settled'}`)
+    const when = readyAt === undefined ? 'before it was ready' : 'before it had settled'
+    this.cancel(`worker ${id} ${how} ${when}`)
   }
 
   cancel(reason: string): void {
