@@ -40,7 +40,10 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
       require('node:diagnostics_channel').subscribe('net.server.socket', ({ socket }) => holds(socket))
       const server = require('node:http').createServer((request, response) => {
         if (isSick) return response.writeHead(status).end()
-        if (request.url === '/job') jobs.push(() => Promise.reject(new Error('a job failed')))
+        if (request.url === '/job') {
+          say('doomed', process.pid)
+          jobs.push(() => Promise.reject(new Error('a job failed')))
+        }
         if (request.url === '/throw') return setTimeout(() => JSON.parse('{'))
         if (request.url === '/slow') bus.broadcast('slow')
         handler(request, response)

@@ -134,11 +134,14 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
   }
 
   await Promise.all(sideRequests)
+  // A worker that fails during the stop makes the master exit 1, and a job fails only after its request is answered.
+  const doomed = () => [...killed, ...field(/^(doomed|spinning) /, 1)].filter(Boolean)
   await until(async () => {
     const asked = app.matching(/^workers /).length
     setCount(count)
     const workers = await app.json('workers', asked + 1)
     return (
+      doomed().every((pid) => field(/^exit /, 1).includes(pid)) &&
       workers
         .map(({ slot, state }) => `${slot} ${state}`)
         .sort()
@@ -146,7 +149,7 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
     )
   })
   clients.stopping = true
-  assert.equal(await app.stop(), 0)
+  assert.equal(await app.stop(), 0, app.stderr)
   await clients.done
   assert.deepEqual([fs.existsSync(`${app.dir}/app.sock`), fs.readdirSync(TMPDIR)], [false, ['node_modules']])
 
