@@ -5,7 +5,7 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { promisify } = require('node:util')
 const { connect } = require('../support/client')
 const { APPS, using, cpuTimeOf } = require('./launchers')
-const { spread } = require('./report')
+const { spread, verdict } = require('./report')
 const { interleave, median, ratios, scaled, throughput } = require('./rounds')
 
 const PLUGINS = {
@@ -39,6 +39,27 @@ async function plugins() {
   return [
     ['Plugin', 'Kept-alive requests a second, over none', 'MB added, master and 4 idle workers'],
     ...names.slice(1).map((name) => [name, spread(ratios(rates[name], rates.none)), added(name)]),
+  ]
+}
+
+/** Two targets lie closer to 1 than the larger tables can tell apart, so four setups get many more launches here. */
+async function margins() {
+  const setups = {
+    bare: ['bare'],
+    core: ['thronged'],
+    again: ['thronged'],
+    guard: ['thronged', { plugins: PLUGINS.guard }],
+  }
+  const rates = await throughput('Narrow margins', setups, { launches: 16 })
+  const row = (title, ours, theirs, least) => {
+    const over = ratios(rates[ours], rates[theirs])
+    return [title, spread(over), ...(least ? [`≥ ${least}`, verdict(median(over) >= least)] : ['–', '–'])]
+  }
+  return [
+    ['Kept-alive requests a second', 'Ratio', 'Target', 'Result'],
+    row('thronged over itself (the noise)', 'again', 'core'),
+    row('thronged over bare', 'core', 'bare', 0.97),
+    row('thronged with guard, over thronged', 'guard', 'core', 0.93),
   ]
 }
 
@@ -91,4 +112,4 @@ async function churn() {
   ]
 }
 
-module.exports = { plugins, growth, churn }
+module.exports = { margins, plugins, growth, churn }

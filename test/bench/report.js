@@ -25,8 +25,9 @@ function peersTable(figures) {
   return [['Figure', ...LAUNCHERS], ...rows]
 }
 
+const verdict = (met) => (met ? 'met' : '**missed**')
+
 function targetsTable(figures) {
-  const verdict = (met) => (met ? 'met' : '**missed**')
   const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus, subject = 'thronged' }) => {
     const over = (peer) => ratios(values[subject], values[peer])
     const row = (peer, target, met) => [`${title}, over ${peer}`, spread(over(peer)), target, met]
@@ -59,4 +60,4 @@ function chart(figures) {
   return `${svg}\n<title>Requests lost under thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
 }
 
-module.exports = { spread, table, peersTable, targetsTable, chart }
+module.exports = { spread, verdict, table, peersTable, targetsTable, chart }
