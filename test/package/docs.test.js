@@ -85,7 +85,7 @@ test('troubleshooting quotes only what the product can print', () => {
 test('troubleshooting has each warning and error that is logged or thrown in so many words', () => {
   const said = /(?:log\.(?:warn|error|once)|new \w*Error|\.(?:refuse|cancel|kill)|rejectAll)\(\s*(['"`])(.*?)\1[,) ]/g
   // The others only put a prefix to a text from elsewhere.
-  const hasWords = (text) => /\w+ \w+ \w+/.test(text.replace(/\$\{.*?\}/g, '…'))
+  const hasWords = (text) => / \w+ /.test(text.replace(/\$\{.*?\}/g, '…'))
   const texts = [...sources.matchAll(said)].map(([, , text]) => text).filter(hasWords)
   const isQuoted = (text) => quoted.flat().some((part) => part.length > 7 && text.includes(part))
   assert.ok(texts.length > 60, `${texts.length}`)
