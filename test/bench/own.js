@@ -5,7 +5,8 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { promisify } = require('node:util')
 const { connect } = require('../support/client')
 const { APPS, using, cpuTimeOf } = require('./launchers')
-const { spread, verdict } = require('./report')
+const peers = require('./peers')
+const { judged, spread } = require('./report')
 const { interleave, median, ratios, scaled, throughput } = require('./rounds')
 
 const PLUGINS = {
@@ -51,14 +52,11 @@ async function margins() {
     guard: ['thronged', { plugins: PLUGINS.guard }],
   }
   const rates = await throughput('Narrow margins', setups, { launches: 16 })
-  const row = (title, ours, theirs, least) => {
-    const over = ratios(rates[ours], rates[theirs])
-    return [title, spread(over), ...(least ? [`≥ ${least}`, verdict(median(over) >= least)] : ['–', '–'])]
-  }
+  const row = (title, ours, theirs, least) => [title, ...judged(ratios(rates[ours], rates[theirs]), least)]
   return [
     ['Kept-alive requests a second', 'Ratio', 'Target', 'Result'],
     row('thronged over itself (the noise)', 'again', 'core'),
-    row('thronged over bare', 'core', 'bare', 0.97),
+    row('thronged over bare', 'core', 'bare', peers.requests.atLeast.bare),
     row('thronged with guard, over thronged', 'guard', 'core', 0.93),
   ]
 }

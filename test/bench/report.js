@@ -27,15 +27,20 @@ function peersTable(figures) {
 
 const verdict = (met) => (met ? 'met' : '**missed**')
 
+/** The cells of a ratio that has a lower bound, or no target. */
+const judged = (over, least) => [spread(over), ...(least ? [`≥ ${least}`, verdict(median(over) >= least)] : ['–', '–'])]
+
 function targetsTable(figures) {
   const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus, subject = 'thronged' }) => {
     const over = (peer) => ratios(values[subject], values[peer])
-    const row = (peer, target, met) => [`${title}, over ${peer}`, spread(over(peer)), target, met]
+    const row = (peer, cells) => [`${title}, over ${peer}`, ...cells]
     const worst = Math.max(...values.thronged)
     return [
-      ...Object.entries(atLeast).map(([peer, least]) => row(peer, `≥ ${least}`, verdict(median(over(peer)) >= least))),
-      ...Object.entries(atMost).map(([peer, most]) => row(peer, `≤ ${most}`, verdict(median(over(peer)) <= most))),
-      ...(versus ? [row(versus, '–', '–')] : []),
+      ...Object.entries(atLeast).map(([peer, least]) => row(peer, judged(over(peer), least))),
+      ...Object.entries(atMost).map(([peer, most]) =>
+        row(peer, [spread(over(peer)), `≤ ${most}`, verdict(median(over(peer)) <= most)]),
+      ),
+      ...(versus ? [row(versus, judged(over(versus)))] : []),
       ...(limit === undefined ? [] : [[`${title}, worst round`, number(worst), `≤ ${limit}`, verdict(worst <= limit)]]),
     ]
   })
@@ -60,4 +65,4 @@ function chart(figures) {
   return `${svg}\n<title>Requests lost under thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
 }
 
-module.exports = { spread, verdict, table, peersTable, targetsTable, chart }
+module.exports = { spread, judged, table, peersTable, targetsTable, chart }
