@@ -81,3 +81,6 @@ export function converse(
       void talk.send(peer, { type: 'question', ref, question }, handle).then((written) => written || settle(false))
     })
 }
+
+/** A worker reports changes of its connections together, this long after the first. */
+export const REPORT_DELAY = 100

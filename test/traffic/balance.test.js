@@ -1,6 +1,7 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { excess, offers } = require('../../dist/traffic/master/balance')
+const { Balancer, excess, offers } = require('../../dist/traffic/master/balance')
+const { REPORT_DELAY } = require('../../dist/traffic/protocol')
 const { fc, holds } = require('../support/property')
 
 test('shedding leaves nobody below the mean, and nobody far above it', () =>
@@ -20,3 +21,26 @@ test('whoever holds the fewest lasting connections offers none, and whoever is f
       if (counts[index] > mean * 1.05) assert.ok(offered > 0)
     }
   }))
+
+test('a burst is judged only when every worker has reported it, and each gets one order', (t) => {
+  t.mock.timers.enable({ apis: ['setTimeout'] })
+  const ordersFor = (counts) => {
+    const balancer = new Balancer('shed', excess)
+    const sent = []
+    const workers = counts.map((_, index) => ({
+      process: { connected: true, send: ({ count }) => sent.push([index, count]) },
+    }))
+    for (const worker of workers) balancer.add(worker)
+    for (const worker of workers) balancer.note(worker, 0)
+    t.mock.timers.tick(REPORT_DELAY)
+    for (const [index, worker] of workers.entries()) {
+      balancer.note(worker, counts[index])
+      t.mock.timers.tick(REPORT_DELAY / counts.length)
+    }
+    t.mock.timers.tick(REPORT_DELAY)
+    return sent
+  }
+  assert.deepEqual(ordersFor([31, 33]), [])
+  assert.deepEqual(ordersFor([44, 20]), [[0, 12]])
+  assert.deepEqual(ordersFor([12, 30, 10, 12]), [[1, 14]])
+})

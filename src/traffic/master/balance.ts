@@ -1,6 +1,7 @@
 // Runs in the master: which workers hold more than their share of connections.
 import type { Worker } from 'node:cluster'
-import { orders } from '../protocol'
+import { after } from '../../kit/clock'
+import { orders, REPORT_DELAY } from '../protocol'
 
 /** How many connections each worker should shed, given how many each holds. */
 export function excess(counts: readonly number[]): number[] {
@@ -26,6 +27,7 @@ export class Balancer {
   readonly counts = new Map<Worker, number | undefined>()
   private readonly reported = new WeakMap<Worker, number>()
   private readonly ordered = new WeakSet<Worker>()
+  private waits = false
 
   /** A worker counts as holding `unreported` until it says otherwise, or not at all without that. */
   constructor(
@@ -36,11 +38,11 @@ export class Balancer {
 
   add(worker: Worker): void {
     this.counts.set(worker, this.reported.get(worker) ?? this.unreported)
-    this.balance()
+    this.changed()
   }
 
   remove(worker: Worker): void {
-    if (this.counts.delete(worker)) this.balance()
+    if (this.counts.delete(worker)) this.changed()
   }
 
   note(worker: Worker, count: number): void {
@@ -48,8 +50,19 @@ export class Balancer {
     if (this.counts.has(worker)) this.add(worker)
   }
 
+  /**
+   * Shedding cannot be taken back, so it waits until every worker has had the time to report. The first to tell of a
+   * burst would otherwise seem to hold all of it.
+   */
+  private changed(): void {
+    if (this.type === 'offer') this.balance()
+    else if (!this.waits) after(REPORT_DELAY, () => this.balance())
+    this.waits = true
+  }
+
   /** Gives each worker its order, where that is any or its last order no longer holds. */
   private balance(): void {
+    this.waits = false
     const serving = [...this.counts].filter(([, count]) => count !== undefined)
     const amounts = this.policy(serving.map(([, count]) => count ?? 0))
     for (const [index, [worker]] of serving.entries()) {

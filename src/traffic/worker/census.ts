@@ -1,9 +1,7 @@
 // Runs in a worker: tells the master how many connections it holds, for the balance.
 import type { Socket } from 'node:net'
-import { reports } from '../protocol'
+import { REPORT_DELAY, reports } from '../protocol'
 
-/** Changes are reported together, this long after the first. */
-const DELAY = 100
 /** Lasting connections cannot be moved later, so they are counted sooner, while there are few enough to count often. */
 const LASTING = { leastDelay: 10, delayEach: 0.05 }
 
@@ -19,7 +17,7 @@ export class Census {
     private readonly list: () => Socket[] | undefined,
     private readonly total: () => number,
   ) {
-    this.delay = type === 'lasting' ? LASTING.leastDelay : DELAY
+    this.delay = type === 'lasting' ? LASTING.leastDelay : REPORT_DELAY
     // The master takes that for granted.
     if (type === 'lasting') this.reported = 0
   }
@@ -36,7 +34,7 @@ export class Census {
     const count = sockets.some((socket) => this.lastSeen?.has(socket)) ? sockets.length : 0
     this.lastSeen = new WeakSet(sockets)
     if (this.type === 'lasting')
-      this.delay = Math.min(DELAY, Math.max(LASTING.leastDelay, this.total() * LASTING.delayEach))
+      this.delay = Math.min(REPORT_DELAY, Math.max(LASTING.leastDelay, this.total() * LASTING.delayEach))
     if (count < sockets.length) this.changed()
     // An order to shed is used up, so the master is reminded of a count that stays.
     if (count !== this.reported || (count > 0 && this.type === 'connections')) {
