@@ -89,3 +89,53 @@ test('an error that belongs to no request crashes the worker as usual', async (t
   process.kill((await app.get()).json.pid, 'SIGWINCH')
   await app.line(/worker 1 .* exited with code 1 \(Error: secret <b>\)/)
 })
+
+const inspected = ({ throng, web }) =>
+  throng({
+    count: 1,
+    execArgv: ['--expose-gc', '--allow-natives-syntax'],
+    plugins: [require('thronged/guard').guard({ replace: false })],
+    worker() {
+      const isYoung = new Function('value', 'return %InYoungGeneration(value)')
+      let first
+      let doomed = false
+      const fail = () => {
+        if (!doomed) return
+        doomed = false
+        throw new Error('long after')
+      }
+      const routes = {
+        '/young': (request, response) => [request.emit, response.emit].map(isYoung),
+        '/first': (request) => {
+          first = new WeakRef(request)
+          request.url = '/rewritten'
+          return Boolean(setInterval(fail, 5).unref())
+        },
+        '/gone': () => globalThis.gc() ?? !first.deref(),
+        '/doom': () => {
+          doomed = true
+          return doomed
+        },
+      }
+      const route = (request, response) => response.end(JSON.stringify(routes[request.url](request, response)))
+      web(undefined, require('node:http').createServer(route))
+    },
+  })
+
+test("what guard adds to a request is not born in V8's old space, where it would drag the request too", async (t) => {
+  const app = launch(t, inspected)
+  await app.listening()
+  await app.get('/young')
+  assert.deepEqual((await app.get('/young')).json, [true, true])
+})
+
+test('an answered request is let go while its timer and connection live on, and a late error still names it', async (t) => {
+  const app = launch(t, inspected)
+  await app.listening()
+  await app.get('/first', { agent: oneConnection(t) })
+  await until(async () => (await app.get('/gone')).json)
+  await app.get('/doom')
+  await app.line('thronged: GET /first failed in worker 1')
+  assert.equal((await app.get('/gone')).status, 200)
+  assert.equal(await app.stop(), 0)
+})

@@ -72,9 +72,9 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
   }
 
   function fail(error: unknown, exchange: Exchange): void {
-    const { request, start } = exchange
+    const { method, url, start } = exchange
     // The query may hold secrets.
-    self.log.error(`${request.method} ${request.url?.split('?')[0]} failed in worker ${self.id}`, stackOf(error))
+    self.log.error(`${method} ${url?.split('?')[0]} failed in worker ${self.id}`, stackOf(error))
     channel(REQUEST_ERRORS).publish({ error, start } satisfies RequestError)
     refuse(exchange)
     suspectAll()
@@ -114,7 +114,9 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
   }
 }
 
-function refuse({ request, response }: Exchange): void {
+function refuse({ streams }: Exchange): void {
+  if (!streams) return
+  const { request, response } = streams
   // What is left of the handler may still write, and an unread body would block the connection's next request.
   response.off('error', ignore).on('error', ignore)
   respondWith(response, 500)

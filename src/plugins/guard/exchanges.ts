@@ -4,9 +4,11 @@ import type { EventEmitter } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 
 export interface Exchange {
-  request: IncomingMessage
-  response: ServerResponse
+  method: string | undefined
+  url: string | undefined
   start: number
+  /** Dropped once both have ended, since all that the handler began holds the exchange: even its socket's idle timer. */
+  streams: { request: IncomingMessage; response: ServerResponse } | undefined
 }
 
 type Emit = EventEmitter['emit']
@@ -15,11 +17,6 @@ export class Exchanges {
   private readonly context = new AsyncLocalStorage<Exchange>()
   /** The latest of each connection or HTTP/2 stream. */
   private readonly latest = new Map<EventEmitter, Exchange>()
-  /**
-   * Kept beyond its connection. With no exchange alive, V8 forgets their shape when it tidies an idle heap, and throws
-   * away its compiled code for Node's request path.
-   */
-  newest: Exchange | undefined
 
   /** `onThrow` gets what a listener of the server, the request or the response throws at once. */
   constructor(
@@ -32,7 +29,7 @@ export class Exchanges {
   }
 
   unanswered(): Exchange[] {
-    return [...this.latest.values()].filter(({ response }) => !response.writableEnded)
+    return [...this.latest.values()].filter(({ streams }) => streams && !streams.response.writableEnded)
   }
 
   watch(server: EventEmitter): void {
@@ -44,27 +41,28 @@ export class Exchanges {
   }
 
   private begin(request: IncomingMessage, response: ServerResponse): Exchange {
-    const exchange = { request, response, start: Date.now() }
-    this.newest = exchange
+    const exchange = { method: request.method, url: request.url, start: Date.now(), streams: { request, response } }
     const { latest } = this
     const { size } = latest
     const { socket } = request
     if (socket && latest.set(socket, exchange).size > size) socket.once('close', () => latest.delete(socket))
     this.onBegin()
-    this.follow(request, exchange)
-    this.follow(response, exchange)
+    request.emit = this.emitFor(request, exchange, 0)
+    response.emit = this.emitFor(response, exchange, request.httpVersionMajor < 2 ? 1 : 0)
     return exchange
   }
 
-  /** Events of a request come from its socket, outside the handler's context. */
-  private follow(emitter: EventEmitter, exchange: Exchange): void {
+  /**
+   * Events of a request come from its socket, outside the handler's context. The function is returned, not assigned:
+   * V8 puts one that is written straight into a property in its old space, and the whole request would follow it there.
+   */
+  private emitFor(emitter: EventEmitter, exchange: Exchange, nodesOwnForFinish: number): Emit {
     const { emit } = emitter
-    emitter.emit = (...args) => {
-      // Entering a context is the larger part of the cost, and most events have no listener but Node's own for `finish`.
+    return (...args) => {
       const [event] = args
-      const isHeard =
-        emitter.listenerCount(event) > (event === 'finish' && exchange.request.httpVersionMajor < 2 ? 1 : 0) ||
-        event === 'error'
+      if (event === 'close' && hasEnded(exchange)) exchange.streams = undefined
+      // Entering a context is the larger part of the cost, and most events have no listener but Node's own for `finish`.
+      const isHeard = emitter.listenerCount(event) > (event === 'finish' ? nodesOwnForFinish : 0) || event === 'error'
       return isHeard ? this.run(exchange, emit, emitter, args) : emit.apply(emitter, args)
     }
   }
@@ -77,4 +75,8 @@ export class Exchanges {
       return true
     }
   }
+}
+
+function hasEnded({ streams }: Exchange): boolean {
+  return Boolean(streams?.request.readableEnded && streams.response.writableEnded)
 }
