@@ -52,18 +52,23 @@ export class Assets {
       if (!response.socket || response.socket.destroyed) return
       const sender = sending as unknown as Sender
       // `send` has settled the headers by the time it calls this for the body.
-      sender.stream = (file, { start, end }) => {
-        this.lent += stats.size
-        response.once('close', () => {
-          this.lent -= stats.size
-        })
-        this.read(file, stats).then(
-          (body) => (body.length === stats.size ? response.end(body.subarray(start, end + 1)) : response.destroy()),
-          () => respondWith(response, 500),
-        )
-      }
+      sender.stream = this.streamFromCache(response, stats)
     })
     sending.pipe(response)
+  }
+
+  /** Returned, since V8 would put a function written straight into a property in its old space, with the response. */
+  private streamFromCache(response: ServerResponse, stats: Stats): Sender['stream'] {
+    return (file, { start, end }) => {
+      this.lent += stats.size
+      response.once('close', () => {
+        this.lent -= stats.size
+      })
+      this.read(file, stats).then(
+        (body) => (body.length === stats.size ? response.end(body.subarray(start, end + 1)) : response.destroy()),
+        () => respondWith(response, 500),
+      )
+    }
   }
 
   private async read(file: string, { ino, size, mtimeMs }: Stats): Promise<Buffer> {
