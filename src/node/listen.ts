@@ -68,17 +68,22 @@ export function holdConnections(handle: ListenHandle): { readonly taken: readonl
   }
 }
 
-/** Closes a server's socket behind its back: the server still looks open, so the app's own `close()` succeeds. */
-export function closeBehind(server: Internal, handle: ListenHandle, onClose: () => void): void {
-  if (listenHandleOf(server) !== handle) return
+/**
+ * Returns what closes a server's socket behind its back: the server still looks open, so the app's own `close()`
+ * succeeds. The rest is done beforehand, since a client that connects between a last look and the close is reset.
+ */
+export function prepareCloseBehind(server: Internal, handle: ListenHandle, onClose: () => void): () => void {
   const address = server.address()
   const getsockname = (out: object): number => {
     Object.assign(out, address)
     return 0
   }
   const standIn = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
-  handle.close()
-  server._handle = standIn
+  return () => {
+    if (listenHandleOf(server) !== handle) return
+    handle.close()
+    server._handle = standIn
+  }
 }
 
 /** A connection that nobody has read from. */

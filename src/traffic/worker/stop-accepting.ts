@@ -1,7 +1,7 @@
 // Runs in a worker: lets go of a listening socket without resetting the clients in its queue.
 import type { Server } from 'node:net'
 import { afterPoll, now } from '../../kit/clock'
-import { closeBehind, holdConnections, type ListenHandle, listenHandleOf } from '../../node/listen'
+import { holdConnections, type ListenHandle, listenHandleOf, prepareCloseBehind } from '../../node/listen'
 
 /** In milliseconds: about one turn of an idle event loop. */
 const FRESH_LOOK = 0.05
@@ -44,7 +44,7 @@ export async function stopAccepting(
 ): Promise<void> {
   const handle = listenHandleOf(server)
   if (!handle) return
-  const close = (): void => closeBehind(server, handle, onClose)
+  const close = prepareCloseBehind(server, handle, onClose)
   if (queue) await closeWhenEmpty(handle, close, queue.quiet, queue.linger)
   else close()
 }
