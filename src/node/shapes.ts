@@ -5,6 +5,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { Socket } from 'node:net'
+import { attempt } from '../kit/attempt'
 import { builtin } from '../kit/builtin'
 import { after } from '../kit/clock'
 import { isNodeItself } from './runtime'
@@ -40,12 +41,11 @@ function onRequest(message: unknown): void {
 }
 
 function follow(real: Exchange): void {
-  try {
+  // It fails where the app has changed Node's classes. Requests are then as fast as without a launcher.
+  attempt(() => {
     twins ??= blankExchange()
     for (const key of ['socket', 'request', 'response'] as const) mirror(twins[key], real[key])
-  } catch {
-    // The app has changed Node's classes. Requests are then as fast as without a launcher.
-  }
+  })
 }
 
 function blankExchange(): Exchange {
