@@ -1,6 +1,6 @@
 import { existsSync, type Stats } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
-import type { Cluster, Duration, Plugin } from '../contract'
+import type { Cluster, Context, Duration, Plugin } from '../contract'
 import { after, LONGEST_TIMER } from '../kit/clock'
 import { globPattern } from '../kit/glob'
 import { optionsOf } from '../kit/known-options'
@@ -77,6 +77,9 @@ export function watch(options?: WatchOptions): Plugin {
       // No change can fall between a worker's reading of the code and the start of the watch.
       await new Promise((ready) => watcher.once('ready', ready))
     },
+    worker(self) {
+      if (!listedReload(self)) reload().confirmHandover(self)
+    },
   }
 }
 
@@ -89,10 +92,14 @@ async function loadChokidar(): Promise<Chokidar> {
   }
 }
 
+function listedReload({ plugins }: Context): ReloadPlugin | undefined {
+  return plugins.find((plugin): plugin is ReloadPlugin => plugin.name === 'reload' && 'now' in plugin)
+}
+
 /** The `reload()` that is listed, so that its options apply and reloads merge, or else one without a signal. */
 async function reloadOf(cluster: Cluster): Promise<ReloadPlugin> {
-  const listed = cluster.plugins.find((plugin) => plugin.name === 'reload' && 'now' in plugin)
-  if (listed) return listed as ReloadPlugin
+  const listed = listedReload(cluster)
+  if (listed) return listed
   const own = reload({ signals: [] })
   await own.master?.(cluster)
   return own

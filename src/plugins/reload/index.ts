@@ -5,6 +5,7 @@ import { duration, integer, invalid, listOf, positiveDuration, reader, signalLis
 import { interceptSignal } from '../../node/signals'
 import type { Check } from './check'
 import { answerChecks } from './check'
+import { confirmHandover } from './handover'
 import { retireAsReclusterDoes } from './recluster'
 import type { ReloadSettings } from './reloader'
 import { Reloader } from './reloader'
@@ -33,6 +34,8 @@ export interface ReloadPlugin extends Plugin {
   now(): Promise<void>
   /** @internal For control. */
   readonly reloader: Reloader | undefined
+  /** @internal For watch: the part of the worker's half that every reload needs. */
+  confirmHandover(self: Self): void
 }
 
 const readCheck = reader<Check>("a path such as '/health', or a function", (check) => {
@@ -85,8 +88,10 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
       // Sent to the whole process group, the signal would kill this worker, or have its framework shut down.
       for (const signal of settings.signals) interceptSignal(signal, () => {})
       answerChecks(self, settings.check)
+      confirmHandover(self)
       retireAsReclusterDoes(self)
     },
+    confirmHandover,
     get reloader() {
       return reloader
     },

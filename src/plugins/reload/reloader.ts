@@ -5,6 +5,7 @@ import { after } from '../../kit/clock'
 import { Batch } from './batch'
 import type { Check, CheckOrder, CheckResult } from './check'
 import { CHECK_CHANNEL } from './check'
+import { followHandover } from './handover'
 import { Release } from './release'
 import { Releases } from './releases'
 import { Trial } from './trial'
@@ -39,6 +40,7 @@ export class Reloader {
   private next: Promise<void> | undefined
   private stopping = false
   private readonly checks: MasterChannel<CheckResult, CheckOrder>
+  private readonly handedOver: () => Promise<void>
   private readonly trials = new Map<number, Trial>()
   /** The workers that this reload has put in place, and how the first of them to crash did. */
   private readonly promoted = new Set<number>()
@@ -51,6 +53,7 @@ export class Reloader {
     private readonly settings: ReloadSettings,
   ) {
     this.releases = new Releases(cluster, settings.env)
+    this.handedOver = followHandover(cluster, (text) => this.tell(text))
     this.checks = cluster.channel(CHECK_CHANNEL)
     this.checks.on(
       (result, { id, slot }) => this.trials.get(slot)?.worker?.id === id && this.trials.get(slot)?.hear(result),
@@ -100,11 +103,13 @@ export class Reloader {
     } catch (error) {
       const { message, cause } = error as Error
       const reason = `${message}; ${await this.rollBack(release)}`
+      await this.handedOver()
       this.last = { at: Date.now(), result: 'abandoned', reason }
       cluster.log[this.stopping ? 'info' : 'error'](`reload abandoned: ${reason}`)
       throw new Error(`thronged: reload abandoned: ${reason}`, cause === undefined ? {} : { cause })
     }
     if (release) releases.accept(release)
+    await this.handedOver()
     this.last = { at: Date.now(), result: 'reloaded' }
     cluster.log.info('reloaded')
   }

@@ -1,0 +1,53 @@
+// A retired worker accepts connections until it has read its order to stop, so a reload's outcome waits for that.
+import type { Cluster, Self } from '../../contract'
+import { afterPoll, within } from '../../kit/clock'
+
+const CHANNEL = 'reload.handover'
+/** A worker that is silent for this long is taken to be blocked, and accepts nothing meanwhile. */
+const PATIENCE = 2000
+
+/**
+ * Runs in the master. The function that it returns resolves when each worker has read all that it was sent so far. The
+ * new ones are asked too, since a plugin such as sticky has them pass clients on to whoever they think holds a slot.
+ */
+export function followHandover(cluster: Cluster, tell: (text: string) => void): () => Promise<void> {
+  const channel = cluster.channel<number, number>(CHANNEL)
+  /** The workers that are ready or have been. A cluster that stops has nothing to hand over. */
+  const served = new Set<number>()
+  const unanswered = new Map<number, () => void>()
+  let round = 0
+
+  function release(id: number): void {
+    unanswered.get(id)?.()
+    unanswered.delete(id)
+  }
+
+  function forget(id: number): void {
+    served.delete(id)
+    release(id)
+  }
+
+  function ask(id: number): Promise<void> {
+    void channel.send({ id }, round).then((written) => written || forget(id))
+    return new Promise((resolve) => unanswered.set(id, resolve))
+  }
+
+  cluster.on('ready', ({ id }) => served.add(id))
+  cluster.on('exit', ({ id }) => forget(id))
+  cluster.on('stopping', () => served.forEach(forget))
+  channel.on((answered, { id }) => answered === round && release(id))
+
+  return async () => {
+    // Plugins hear of a retirement in a later tick, and what they send must come first.
+    await afterPoll(0)
+    round++
+    await within(PATIENCE, Promise.all([...served].map(ask)))
+    for (const id of unanswered.keys()) tell(`worker ${id} has not answered for ${PATIENCE} ms, and is not waited for`)
+  }
+}
+
+/** Runs in a worker. Messages are read in order, and a retired worker stops accepting in the turn in which it is told. */
+export function confirmHandover(self: Self): void {
+  const channel = self.channel<number, number>(CHANNEL)
+  channel.on((round) => void channel.send(round))
+}
