@@ -1,7 +1,7 @@
 // Runs in a worker: lets go of a listening socket without resetting the clients in its queue.
 import type { Server } from 'node:net'
 import { afterPoll, now } from '../../kit/clock'
-import { holdConnections, type ListenHandle, listenHandleOf, prepareCloseBehind } from '../../node/listen'
+import { holdConnections, type ListenHandle, listenHandleOf, prepareCloseBehind, StandIn } from '../../node/listen'
 
 /** In milliseconds: about one turn of an idle event loop. */
 const FRESH_LOOK = 0.05
@@ -29,6 +29,8 @@ export async function closeWhenEmpty(
     await new Promise(setImmediate)
     fresh = before === taken.length && now() - lookedAt < FRESH_LOOK
   }
+  // The socket goes first: `close` has yet to be compiled, and a client that connects meanwhile is reset.
+  if (handle instanceof StandIn) handle.socket.close()
   close()
   serve()
 }
