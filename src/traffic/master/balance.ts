@@ -29,11 +29,15 @@ export class Balancer {
   private readonly ordered = new WeakSet<Worker>()
   private waits = false
 
-  /** A worker counts as holding `unreported` until it says otherwise, or not at all without that. */
+  /**
+   * A worker counts as holding `unreported` until it says otherwise, or not at all without that. Orders follow a change
+   * after `delay`, in which every worker can report: the first to tell of a burst would otherwise seem to hold all of it.
+   */
   constructor(
     private readonly type: 'shed' | 'offer',
     private readonly policy: (counts: readonly number[]) => number[],
     private readonly unreported?: number,
+    private readonly delay = REPORT_DELAY,
   ) {}
 
   add(worker: Worker): void {
@@ -50,13 +54,9 @@ export class Balancer {
     if (this.counts.has(worker)) this.add(worker)
   }
 
-  /**
-   * Shedding cannot be taken back, so it waits until every worker has had the time to report. The first to tell of a
-   * burst would otherwise seem to hold all of it.
-   */
   private changed(): void {
-    if (this.type === 'offer') this.balance()
-    else if (!this.waits) after(REPORT_DELAY, () => this.balance())
+    if (this.delay === 0) return this.balance()
+    if (!this.waits) after(this.delay, () => this.balance())
     this.waits = true
   }
 

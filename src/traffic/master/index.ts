@@ -25,7 +25,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     log.info("ports cannot be held here, so Node's own distribution is used")
   const ports = new Ports(log)
   const keptAlive = new Balancer('shed', excess)
-  const lasting = new Balancer('offer', offers, 0)
+  // With no delay: unlike shedding, an offer can be taken back.
+  const lasting = new Balancer('offer', offers, 0, 0)
   const relay = new Relay(ports, lasting.counts)
   const held = new WeakSet<Worker>()
   const gone = new WeakSet<Worker>()
