@@ -88,6 +88,8 @@ class App {
       this.#news.emit('news')
     })
     cleanUp(t, async () => {
+      // An exit code alone does not explain a rare failure, which may not come again.
+      if (t.passed === false) t.diagnostic(`the app's last output:\n${this.lines.slice(-60).join('\n')}`)
       if (this.#over) return
       this.signalAll('SIGKILL')
       await once(this.child, 'close')
