@@ -1,12 +1,14 @@
 // Runs in a worker: corrects what `node:cluster` believes about it.
 // Undocumented: that `exitedAfterDisconnect` can be written to, a worker's `state`, and the steps of `worker.disconnect()`.
 import type { Worker } from 'node:cluster'
+import { dropLateSockets } from './channel-end'
 
 /**
  * Calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
  * not planned, so this runs ahead of it and calls each one planned.
  */
 export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
+  dropLateSockets(process)
   process.prependListener('disconnect', () => {
     const wasPlanned = Boolean(worker.exitedAfterDisconnect)
     worker.exitedAfterDisconnect = true

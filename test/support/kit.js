@@ -10,6 +10,12 @@ async function gate(name) {
   while (!fs.existsSync(join(process.env.APP_DIR, `.gate-${name}`))) await sleep(5)
 }
 
+/** Like `gate`, but the process reads nothing meanwhile, so that what is sent to it arrives in one read. */
+function blockUntil(name) {
+  const pause = new Int32Array(new SharedArrayBuffer(4))
+  while (!fs.existsSync(join(process.env.APP_DIR, `.gate-${name}`))) Atomics.wait(pause, 0, 0, 5)
+}
+
 /** Prints at once, also from a process that is about to die. */
 function say(...words) {
   fs.writeSync(1, `${words.join(' ')}\n`)
@@ -62,4 +68,4 @@ function certificate() {
 
 const throng = require(process.env.LAUNCHER ?? 'thronged')
 
-module.exports = { throng, gate, say, spin, sleep, handler, announce, web, whoami, certificate }
+module.exports = { throng, gate, blockUntil, say, spin, sleep, handler, announce, web, whoami, certificate }

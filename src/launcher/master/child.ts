@@ -4,6 +4,7 @@ import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
+import { dropLateSockets } from '../../node/channel-end'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import type { Readiness } from '../attachment'
@@ -83,6 +84,7 @@ export class Child implements Member {
     worker.on('error', (error) => this.pid || this.failedToFork(error))
     if (!this.pid) return
     process.nextTick(() => this.supervisor.forked(this, worker))
+    dropLateSockets(worker.process)
     toMaster.receive(worker.process, (message) => this.receive(message))
     this.readiness = this.supervisor.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))

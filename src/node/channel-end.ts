@@ -1,0 +1,27 @@
+// Ends the channel between a master and a worker safely while sockets are on their way through it.
+// Undocumented: Node sends a socket as a NODE_HANDLE message, and holds all later ones in `_handleQueue` until the other
+// side has acknowledged it. At the end of the pipe it calls `disconnect()`, and then sets `channel` to null.
+import type { Peer } from './messages'
+
+interface Internal extends Peer {
+  channel?: unknown
+  _handleQueue?: { callback?(error: Error): void }[] | null
+  /** The connection that is not acknowledged yet. */
+  _pendingMessage?: { handle: { close(): void } } | null
+}
+
+/**
+ * One read can hold a message that closes the channel and, behind it, a socket. Node would fail an assertion as it
+ * acknowledges that. This drops it instead, as Node does with one that comes in a later read.
+ */
+export function dropLateSockets(peer: Internal): void {
+  peer.prependListener('internalMessage', (message: { cmd: string }, handle?: { close(): void }) => {
+    const isLate =
+      message.cmd === 'NODE_HANDLE'
+        ? peer.channel === null
+        : peer._handleQueue === null && /^NODE_HANDLE_N?ACK$/.test(message.cmd)
+    if (!isLate) return
+    message.cmd = 'NODE_DROPPED'
+    handle?.close()
+  })
+}
