@@ -25,3 +25,28 @@ export function dropLateSockets(peer: Internal): void {
     handle?.close()
   })
 }
+
+/** Fails what waits behind an acknowledgement that will never be read, since the master is dying or dead. */
+export function dropUnsent(peer: Internal): void {
+  const unsent = peer._handleQueue
+  if (!unsent) return
+  peer._pendingMessage?.handle.close()
+  peer._handleQueue = peer._pendingMessage = null
+  for (const { callback } of unsent) if (callback) process.nextTick(callback, new Error('Channel closed'))
+}
+
+/** Node emits no `disconnect` at the end of the pipe if that call is put off, for a socket or by us. This does. */
+export function noticeLostChannel(beforeEvent: () => void): void {
+  const peer: Internal = process
+  const { disconnect } = process
+  process.disconnect = () => {
+    disconnect?.call(process)
+    process.nextTick(() => {
+      if (peer.channel !== null || !(peer.connected || peer._handleQueue)) return
+      peer.connected = false
+      dropUnsent(peer)
+      beforeEvent()
+      peer.emit('disconnect')
+    })
+  }
+}

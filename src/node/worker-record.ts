@@ -1,19 +1,28 @@
 // Runs in a worker: corrects what `node:cluster` believes about it.
 // Undocumented: that `exitedAfterDisconnect` can be written to, a worker's `state`, and the steps of `worker.disconnect()`.
 import type { Worker } from 'node:cluster'
-import { dropLateSockets } from './channel-end'
+import { dropLateSockets, dropUnsent, noticeLostChannel } from './channel-end'
 
 /**
  * Calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
- * not planned, so this runs ahead of it and calls each one planned.
+ * not planned, so this runs ahead of it and calls each one planned. Call it after `delayPlannedDisconnect`.
  */
 export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
   dropLateSockets(process)
+  noticeLostChannel(() => {
+    worker.exitedAfterDisconnect = false
+  })
   process.prependListener('disconnect', () => {
     const wasPlanned = Boolean(worker.exitedAfterDisconnect)
     worker.exitedAfterDisconnect = true
     listener(wasPlanned)
   })
+}
+
+/** Closes the channel to a master that waits for its workers, but can answer nothing more. */
+export function leaveDyingMaster(): void {
+  dropUnsent(process)
+  if (process.connected) process.disconnect?.()
 }
 
 /** Asks the master to close the channel, and resolves when it has. */

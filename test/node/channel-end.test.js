@@ -54,3 +54,74 @@ test('a socket just behind a message on which the app closes the channel does no
   assert.equal(await app.exitCode, 0)
   assert.equal(app.stderr, '')
 })
+
+/** On `/held`, `sender` sends two sockets and the master blocks, with one of them unanswered and the other behind it. */
+function mortal({ throng, say, blockUntil, web }, { sender, disconnects }) {
+  const nodeCluster = require('node:cluster')
+  const net = require('node:net')
+  const connectTwice = (port) => [1, 2].map(() => net.connect(port, '127.0.0.1').unref())
+  function master(cluster) {
+    const channel = cluster.channel('own')
+    const ownServer = () => net.createServer().listen(0, '127.0.0.1').unref()
+    const sockets = [ownServer(), ownServer()]
+    channel.on((_message, worker) => {
+      void channel.send(worker, 'blocked')
+      if (sender === 'master') for (const socket of sockets) void channel.send(worker, 'take', socket)
+      blockUntil('crash')
+      throw new Error('the master fails')
+    })
+  }
+  function worker(_id, _disconnect, self) {
+    const channel = self.channel('own')
+    const server = web()
+    self.onStop(() => say('hook', self.signal.reason.cause))
+    process.once('disconnect', () => say('disconnected'))
+    server.once('request', () => {
+      if (!disconnects) return channel.send('block')
+      self.signal.addEventListener('abort', () => channel.send('block'))
+      nodeCluster.worker.disconnect()
+    })
+    channel.on(async (message) => {
+      if (message !== 'blocked') return
+      if (sender !== 'worker') return say('master blocked')
+      const sockets = connectTwice(server.address().port)
+      await Promise.all(sockets.map((socket) => require('node:events').once(socket, 'connect')))
+      const sent = sockets.map((socket) => channel.send('take', socket))
+      say('master blocked')
+      say('written', ...(await Promise.all(sent)))
+    })
+  }
+  throng({ count: 1, grace: Infinity, master, worker })
+}
+
+async function dieDuringRequest(t, code, data) {
+  const app = launch(t, mortal, { data })
+  await app.listening()
+  const held = app.get('/held')
+  await app.line('master blocked')
+  if (code === 'SIGKILL') app.signal(code)
+  else app.open('crash')
+  await app.line('disconnected')
+  app.open('release')
+  assert.equal((await held).status, 200)
+  assert.equal(await app.exitCode, code)
+  assert.doesNotMatch(app.stderr, /ERR_/)
+  return app
+}
+
+for (const code of ['SIGKILL', 1]) {
+  test(`a worker drains and exits when a master that has not taken its socket dies with ${code}`, async (t) => {
+    const app = await dieDuringRequest(t, code, { sender: 'worker' })
+    assert.deepEqual(app.matching(/^(written|hook)/), ['written true false', 'hook orphan'])
+  })
+}
+
+test('a worker drains and exits when its master crashes just after it sent a socket', async (t) => {
+  const app = await dieDuringRequest(t, 1, { sender: 'master' })
+  assert.deepEqual(app.matching(/^hook/), ['hook orphan'])
+})
+
+test('a worker that drains after worker.disconnect() notices that its master is killed', async (t) => {
+  const app = await dieDuringRequest(t, 'SIGKILL', { disconnects: true })
+  assert.deepEqual(app.matching(/^hook/), ['hook disconnect'])
+})

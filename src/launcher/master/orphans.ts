@@ -2,11 +2,14 @@
 import { now } from '../../kit/clock'
 import { outlasts, signalExit } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
+import { dropUnsent } from '../../node/channel-end'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
   signalExit().onExit((_code, signal) => {
     const deadline = now() + grace
+    // Or the order to stop would wait behind a socket, for an answer that nobody is left to read.
+    for (const { worker } of supervisor.children) if (worker) dropUnsent(worker.process)
     void supervisor.stop('orphan')
     // The event loop is over, so this wait blocks. It lets requests in flight finish even under PID 1, whose exit
     // would end every process at once.

@@ -5,6 +5,7 @@ import { onFatalError } from '../../kit/exit'
 import { reportOf } from '../../node/crash-reports'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
+import { leaveDyingMaster } from '../../node/worker-record'
 import type { WorkerTraffic } from '../attachment'
 import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
@@ -27,8 +28,7 @@ export async function runWorker(
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
   toWorker.receive(process, (message) => {
     if (message.type !== 'stop') return
-    // A dying master waits for its workers, but can answer nothing more.
-    if (message.cause === 'orphan' && process.connected) process.disconnect?.()
+    if (message.cause === 'orphan') leaveDyingMaster()
     stop.begin(message.cause, message.signal, message.grace)
   })
   onFatalError((error) => void toMaster.send(process, { type: 'crash', ...reportOf(error) }))
