@@ -27,9 +27,12 @@ export function within(time: number, work: Promise<unknown>): Promise<boolean> {
   })
 }
 
-/** Waits for `time` and then for one look at the sockets, which a timer alone would come before. */
-export function afterPoll(time: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(() => setImmediate(resolve), time))
+/**
+ * Waits for `time` and then for one look at the sockets, which a timer alone would come before. Resolves to the time
+ * just before that look: the app may have run for long since, and what came meanwhile is unread.
+ */
+export function afterPoll(time: number): Promise<number> {
+  return new Promise((resolve) => setTimeout(() => setImmediate(resolve, now()), time))
 }
 
 /** Repeats `action` without keeping the process alive, and returns what ends it. */

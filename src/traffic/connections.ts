@@ -124,9 +124,10 @@ export class Connections {
    */
   async drain(linger: number, onSettled = (): void => {}, expectsMore = (): boolean => false): Promise<void> {
     const quiet = new WeakMap<object, { since: number; bytes: number }>()
+    let lookedAt = now()
     const quietFor = (connection: object, bytes: number): number => {
       if (quiet.get(connection)?.bytes !== bytes) quiet.set(connection, { since: now(), bytes })
-      return now() - (quiet.get(connection)?.since ?? 0)
+      return lookedAt - (quiet.get(connection)?.since ?? 0)
     }
     for (let open = this.open(); open.length > 0 || expectsMore(); open = this.open()) {
       const isIdle = idleTest()
@@ -150,7 +151,7 @@ export class Connections {
         !open.some((socket) => speaksHttp1(socket) || inHandshake(socket))
       )
         onSettled()
-      await afterPoll(Math.min(SWEEP, linger))
+      lookedAt = await afterPoll(Math.min(SWEEP, linger))
     }
     onSettled()
   }

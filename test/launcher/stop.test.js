@@ -212,6 +212,39 @@ test('an idle connection lingers for one more request, and a silent one is close
   assert.equal(await app.exitCode, 0)
 })
 
+test('a request that comes while the app blocks its worker past the linger is answered', async (t) => {
+  const app = launch(t, ({ throng, web, say, blockUntil }) => {
+    const work = (time) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, time)
+    function workLong() {
+      say('blocked')
+      blockUntil('sent')
+      work(500)
+    }
+    function worker(_id, disconnect) {
+      web()
+      process.once('SIGUSR2', () => {
+        disconnect()
+        // This timer and the drain's fall due together, so the long work comes between its look and its verdict.
+        setImmediate(() => {
+          setTimeout(() => setImmediate(workLong))
+          work(30)
+        })
+      })
+    }
+    throng({ count: 1, lifetime: 0, grace: Infinity, worker })
+  })
+  const [{ pid }] = await app.listening()
+  const idle = await connect(app.port)
+  const ask = () => new Promise((resolve) => idle.write('GET / HTTP/1.1\r\nHost: a\r\n\r\n', resolve))
+  await Promise.all([ask(), once(idle, 'data')])
+  process.kill(pid, 'SIGUSR2')
+  await app.line('blocked')
+  await ask()
+  app.open('sent')
+  assert.equal((await idle.ended).match(/HTTP\/1.1 200/g).length, 2)
+  assert.equal(await app.exitCode, 0)
+})
+
 test('a request whose headers are still arriving outlasts the linger', async (t) => {
   const app = launch(t, plainApp, { data: { count: 1 } })
   await app.listening()
