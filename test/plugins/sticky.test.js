@@ -165,6 +165,44 @@ test('the 10 s that a connection waits do not start anew when workers come and g
   assert.ok(app.matching(/^ready/).length > 3)
 })
 
+test('a connection waits past its 10 s while no worker is ready, and then goes to the first that listens', async (t) => {
+  const app = launch(t, ({ throng, web, gate, say }) =>
+    throng({
+      count: 2,
+      plugins: [require('thronged/sticky').sticky()],
+      master(cluster) {
+        // The master's clock runs ten times as fast from the first exit on.
+        const { setTimeout } = globalThis
+        cluster.on('ready', ({ id }) => say('ready', id))
+        cluster.once('exit', () => {
+          globalThis.setTimeout = (action, time, ...rest) => setTimeout(action, time / 10, ...rest)
+          say('exit')
+        })
+        process.on('SIGUSR2', () => setTimeout(say, 1001, 'overdue'))
+      },
+      // Slot 0 never comes back.
+      async worker(id, _disconnect, self) {
+        if (id > 2) await gate(self.slot === 0 ? 'never' : 'listen')
+        web()
+      },
+    }),
+  )
+  const workers = await app.listening(2)
+  await app.line('ready', 2)
+  const pidOf = (wanted) => workers.find(({ slot }) => slot === wanted).pid
+  const [first, second] = [0, 1].map((slot) => ADDRESSES.find((client) => slotOf(client, 2) === slot))
+  process.kill(pidOf(0), 'SIGKILL')
+  await app.line('exit')
+  const socket = await connect({ port: app.port, host: '127.0.0.1', localAddress: first })
+  socket.write('GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n')
+  await app.get('/', { localAddress: second })
+  process.kill(pidOf(1), 'SIGKILL')
+  app.signal('SIGUSR2')
+  await app.line('overdue')
+  app.open('listen')
+  assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":1/s)
+})
+
 test('a plain TCP server is sticky too', async (t) => {
   const app = await start(t, { kind: 'net' })
   for (const localAddress of ADDRESSES) {

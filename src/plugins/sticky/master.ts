@@ -6,7 +6,7 @@ import { socketPair } from '../../kit/socket-pair'
 import { giveAway, type Handle, handleOf } from '../../node/connection-handles'
 import type { FromRelay, ToRelay } from './protocol'
 
-/** A connection waits this long for its slot to have a ready worker, and then goes to another. */
+/** A connection waits this long for its slot to have a ready worker, and then goes to another as soon as there is one. */
 const LONGEST_WAIT = 10_000
 /** Past this many, connections do not wait at all. */
 const MOST_WAITING = 1000
@@ -17,6 +17,7 @@ interface Parcel {
   slot: number
   message: Omit<Extract<FromRelay, { kind: 'adopt' }>, 'ref'>
   handle: Handle
+  isOverdue?: boolean
   /** Closes the master's copy. */
   close(): void
 }
@@ -31,19 +32,20 @@ export function relay(cluster: Cluster): void {
   let lastRef = 0
   let stopping = false
 
-  function dispatch(parcel: Parcel, mayWait = true): void {
+  function dispatch(parcel: Parcel): void {
     const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === parcel.slot)
     const [target] = cluster
       .workers()
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    if (mayWait && (!target || awaitsOwner(parcel)) && !stopping) {
+    const waits = parcel.isOverdue ? !target && isRecovering() : !target || awaitsOwner(parcel)
+    if (waits && !stopping) {
       // One that waits already keeps its place, and its time limit.
       if (waiting.has(parcel)) return
       if (waiting.size < MOST_WAITING)
         return void waiting.set(
           parcel,
-          after(LONGEST_WAIT, () => dispatch(parcel, false)),
+          after(LONGEST_WAIT, () => dispatch(Object.assign(parcel, { isOverdue: true }))),
         )
     }
     waiting.get(parcel)?.()
@@ -63,6 +65,11 @@ export function relay(cluster: Cluster): void {
 
   function awaitsOwner({ slot }: Parcel): boolean {
     return slot < cluster.count && !cluster.owner(slot)
+  }
+
+  /** Until a worker is ready, there is no telling whether the app still has a connection's server. */
+  function isRecovering(): boolean {
+    return cluster.workers().every(({ state }) => state !== 'ready')
   }
 
   function dispatchWaiting(): void {
