@@ -165,25 +165,28 @@ test('the 10 s that a connection waits do not start anew when workers come and g
   assert.ok(app.matching(/^ready/).length > 3)
 })
 
-test('a connection waits past its 10 s while no worker is ready, and then goes to the first that listens', async (t) => {
-  const app = launch(t, ({ throng, web, gate, say }) =>
+test("a connection waits past its 10 s while nobody listens, also for a replacement's second server", async (t) => {
+  const app = launch(t, ({ throng, web, gate, say, hurryTimers }) =>
     throng({
       count: 2,
+      readyWhen: 'listening',
       plugins: [require('thronged/sticky').sticky()],
       master(cluster) {
-        // The master's clock runs ten times as fast from the first exit on.
         const { setTimeout } = globalThis
         cluster.on('ready', ({ id }) => say('ready', id))
         cluster.once('exit', () => {
-          globalThis.setTimeout = (action, time, ...rest) => setTimeout(action, time / 10, ...rest)
+          hurryTimers()
           say('exit')
         })
         process.on('SIGUSR2', () => setTimeout(say, 1001, 'overdue'))
       },
       // Slot 0 never comes back.
       async worker(id, _disconnect, self) {
-        if (id > 2) await gate(self.slot === 0 ? 'never' : 'listen')
-        web()
+        if (id > 2) {
+          await gate(self.slot === 0 ? 'never' : 'boot')
+          web('other.sock')
+          void gate('listen').then(() => web())
+        } else web()
       },
     }),
   )
@@ -199,8 +202,28 @@ test('a connection waits past its 10 s while no worker is ready, and then goes t
   process.kill(pidOf(1), 'SIGKILL')
   app.signal('SIGUSR2')
   await app.line('overdue')
+  app.open('boot')
+  await app.line('ready', 3)
   app.open('listen')
   assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":1/s)
+})
+
+test('after its 10 s a connection goes to another worker, though workers come and go', async (t) => {
+  const app = launch(t, ({ throng, web, gate, hurryTimers }) =>
+    throng({
+      count: 2,
+      readyWhen: 'listening',
+      plugins: [require('thronged/sticky').sticky()],
+      master(cluster) {
+        setInterval(() => cluster.scale(cluster.count === 2 ? 3 : 2), 300)
+        hurryTimers()
+      },
+      worker: (_id, _disconnect, { slot }) => (slot === 1 ? web() : gate('never')),
+    }),
+  )
+  await app.listening()
+  const localAddress = ADDRESSES.find((client) => slotOf(client, 3) === 0)
+  assert.equal((await app.get('/', { localAddress, timeout: 30_000 })).json.slot, 1)
 })
 
 test('a plain TCP server is sticky too', async (t) => {

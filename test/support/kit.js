@@ -16,6 +16,14 @@ function blockUntil(name) {
   while (!fs.existsSync(join(process.env.APP_DIR, `.gate-${name}`))) Atomics.wait(pause, 0, 0, 5)
 }
 
+/** Makes the timers that this process sets from now on ten times as short. */
+function hurryTimers() {
+  for (const name of ['setTimeout', 'setInterval']) {
+    const real = globalThis[name]
+    globalThis[name] = (action, time, ...rest) => real(action, time / 10, ...rest)
+  }
+}
+
 /** Prints at once, also from a process that is about to die. */
 function say(...words) {
   fs.writeSync(1, `${words.join(' ')}\n`)
@@ -68,4 +76,17 @@ function certificate() {
 
 const throng = require(process.env.LAUNCHER ?? 'thronged')
 
-module.exports = { throng, gate, blockUntil, say, spin, sleep, handler, announce, web, whoami, certificate }
+module.exports = {
+  throng,
+  gate,
+  blockUntil,
+  hurryTimers,
+  say,
+  spin,
+  sleep,
+  handler,
+  announce,
+  web,
+  whoami,
+  certificate,
+}

@@ -1,6 +1,6 @@
 // Runs in the master: takes connections from the worker that accepted them to the one they belong to.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { after } from '../../kit/clock'
+import { every, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
 import { giveAway, type Handle, handleOf } from '../../node/connection-handles'
@@ -8,6 +8,11 @@ import type { FromRelay, ToRelay } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another as soon as there is one. */
 const LONGEST_WAIT = 10_000
+/**
+ * A connection is closed once workers have been ready this long with none that has its server, which the app must have
+ * given up. Not at once: a worker is ready when the first of its servers listens.
+ */
+const LONGEST_UNWANTED = 10_000
 /** Past this many, connections do not wait at all. */
 const MOST_WAITING = 1000
 /** Past this many that workers have not taken yet, as when one hangs, connections are closed. */
@@ -18,6 +23,7 @@ interface Parcel {
   message: Omit<Extract<FromRelay, { kind: 'adopt' }>, 'ref'>
   handle: Handle
   isOverdue?: boolean
+  unwantedSince?: number | undefined
   /** Closes the master's copy. */
   close(): void
 }
@@ -34,18 +40,20 @@ export function relay(cluster: Cluster): void {
 
   function dispatch(parcel: Parcel): void {
     const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === parcel.slot)
-    const [target] = cluster
-      .workers()
+    const workers = cluster.workers()
+    const [target] = workers
       .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    const waits = parcel.isOverdue ? !target && isRecovering() : !target || awaitsOwner(parcel)
-    if (waits && !stopping) {
+    if (target || workers.every(({ state }) => state !== 'ready')) parcel.unwantedSince = undefined
+    else parcel.unwantedSince ??= now()
+    const isAbandoned = now() - (parcel.unwantedSince ?? Infinity) >= LONGEST_UNWANTED
+    if (!stopping && (target ? awaitsOwner(parcel) && !parcel.isOverdue : !isAbandoned)) {
       // One that waits already keeps its place, and its time limit.
       if (waiting.has(parcel)) return
       if (waiting.size < MOST_WAITING)
         return void waiting.set(
           parcel,
-          after(LONGEST_WAIT, () => dispatch(Object.assign(parcel, { isOverdue: true }))),
+          every(LONGEST_WAIT, () => dispatch(Object.assign(parcel, { isOverdue: true }))),
         )
     }
     waiting.get(parcel)?.()
@@ -65,11 +73,6 @@ export function relay(cluster: Cluster): void {
 
   function awaitsOwner({ slot }: Parcel): boolean {
     return slot < cluster.count && !cluster.owner(slot)
-  }
-
-  /** Until a worker is ready, there is no telling whether the app still has a connection's server. */
-  function isRecovering(): boolean {
-    return cluster.workers().every(({ state }) => state !== 'ready')
   }
 
   function dispatchWaiting(): void {
