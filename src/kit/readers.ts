@@ -22,7 +22,6 @@ export function given(value: unknown): unknown {
 }
 
 /** Makes a reader from a conversion that returns undefined for what it does not accept. */
-// @__NO_SIDE_EFFECTS__
 export function reader<T>(
   expected: string,
   convert: (value: unknown) => T | undefined,

@@ -4,7 +4,6 @@ import { onFatalError } from '../../kit/exit'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
-import { keepTicksFast } from '../../node/ticks'
 import { readKeepAlive } from '../keep-alive'
 import { orders } from '../protocol'
 import { followBoot } from './boot'
@@ -16,7 +15,6 @@ export function attachToWorker({ options, log }: Config, id: number, times: Stop
   const { connections } = servers
   orders.receive(process, (order) => order.type === 'shed' && connections.shed(order.count))
   onFatalError(explainInUse)
-  keepTicksFast()
 
   return {
     onServer: (listener) => servers.onServer(listener),

@@ -1,11 +1,10 @@
 // Runs in a worker: the servers that it listens on, and what the master needs to know of them.
 import { errorMonitor } from 'node:events'
-import type { Server, Socket } from 'node:net'
+import type { Server } from 'node:net'
 import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
 import { afterClose, listenHandleOf } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
-import { keepRequestsFast } from '../../node/shapes'
 import { Connections } from '../connections'
 import { applyKeepAlive } from '../keep-alive'
 import { reports, SOCKETS_VARIABLE } from '../protocol'
@@ -27,7 +26,7 @@ export class Servers {
   private afterAsking: (() => void) | undefined
   private readonly keptAlive = new Census(
     'connections',
-    () => (this.sheds && [...this.listening].some(isHttp) ? this.listKeptAlive() : undefined),
+    () => (this.sheds && [...this.listening].some(isHttp) ? this.connections.keptAlive() : undefined),
     () => this.connections.most,
   )
   private readonly lasting = new Census(
@@ -119,13 +118,6 @@ export class Servers {
   private prepareHttp(server: Server & { keepAliveTimeout: unknown }): void {
     this.keptAlive.changed()
     if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive, this.log)
-  }
-
-  private listKeptAlive(): Socket[] {
-    const sockets = this.connections.keptAlive()
-    // Not sooner: a health check, whose connection closes at once, is no good model of the requests to come.
-    if (sockets.some((socket) => socket.bytesWritten > 0)) keepRequestsFast()
-    return sockets
   }
 
   private changed(server: Server | undefined): void {
