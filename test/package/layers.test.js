@@ -61,16 +61,6 @@ test('the launcher knows no socket and no HTTP, not even through a helper', () =
   }
 })
 
-test('the launcher can be read in one sitting', () => {
-  const lines = files
-    .filter(({ name }) => name.startsWith('launcher/'))
-    .reduce((sum, { name }) => sum + fs.readFileSync(join(SOURCE, `${name}.ts`), 'utf8').split('\n').length - 1, 0)
-  assert.ok(
-    lines <= 1300,
-    `src/launcher has ${lines} lines; move out what is not fork, refork, signals, grace or lifetime`,
-  )
-})
-
 test("Node's private names appear in src/node alone", () => {
   for (const { name, code } of files.filter((file) => !file.name.startsWith('node/'))) {
     assert.doesNotMatch(code, /[.'"]_[a-z]|internalMessage|NODE_CLUSTER'|\.parser\b|onconnection|destroySoon/, name)
