@@ -1,12 +1,14 @@
-// Compiles with tsc, then joins the core into four files (the entry with the worker's side, and the master's half of
-// each layer), and the command into one.
-// Each file that Node loads costs about a millisecond and some memory, in every process and at every refork.
+// Compiles src to dist with tsc, joins the files that every process loads, and lists what the package can leave out.
 const { execFileSync } = require('node:child_process')
-const { existsSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
-const { dirname, join } = require('node:path')
+const { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
+const { dirname, join, relative, sep } = require('node:path')
+const manifest = require('./package.json')
 
-const halves = ['launcher/master', 'traffic/master', 'api/master']
 const dist = join(__dirname, 'dist')
+/** Joined apart from the entry, since no worker loads them. */
+const MASTER_SIDE = ['launcher/master/index', 'traffic/master/index', 'api/master/index']
+/** Node is given these by their path, so no `require` leads to them. */
+const PRELOADS = ['plugins/reload/preload.js']
 
 function findTools() {
   try {
@@ -22,11 +24,11 @@ function findTools() {
 
 const { tsc, buildSync } = findTools()
 
-function bundle(entryPoints, external) {
+/** Each file that Node loads adds most of a millisecond to every start and refork. */
+function joinFiles(entries, external) {
   buildSync({
-    // From the source, whose ES modules join without a wrapper each and without what a side does not use.
     absWorkingDir: join(__dirname, 'src'),
-    entryPoints,
+    entryPoints: entries.map((entry) => `${entry}.ts`),
     external,
     outdir: dist,
     outbase: '.',
@@ -34,51 +36,48 @@ function bundle(entryPoints, external) {
     packages: 'external',
     platform: 'node',
     target: 'node20',
-    // The text of the file is a sixth of all that a worker allocates as it boots. See "The build" in docs/developing.md.
-    minify: true,
-    // Node prints the whole line of an uncaught error.
-    lineLimit: 120,
-    sourcemap: true,
   })
-  for (const entry of entryPoints) mendStrings(join(dist, entry.replace(/\.ts$/, '.js')))
 }
 
-/** The line limit breaks lines within strings too. A bundler that indents the file, as rollup does, would change those. */
-function mendStrings(file) {
-  const { decode, encode } = require('@jridgewell/sourcemap-codec')
-  const map = JSON.parse(readFileSync(`${file}.map`, 'utf8'))
-  const lines = readFileSync(file, 'utf8').split('\n')
-  const places = decode(map.mappings)
-  for (let at = lines.length - 2; at >= 0; at--) {
-    if (!lines[at].endsWith('\\')) continue
-    const head = lines[at].slice(0, -1)
-    const moved = places[at + 1].map(([column, ...origin]) => [head.length + column, ...origin])
-    lines.splice(at, 2, head + lines[at + 1])
-    places.splice(at, 2, [...places[at], ...moved])
-  }
-  writeFileSync(file, lines.join('\n'))
-  writeFileSync(`${file}.map`, JSON.stringify({ ...map, mappings: encode(places) }))
-}
-
-function rewrite(file, pattern, replacement) {
-  const text = readFileSync(join(dist, file), 'utf8')
-  if (text.search(pattern) < 0) throw new Error(`dist/${file} has no ${pattern}`)
+/** heartbeat starts its thread from text, since an app that is bundled has no file to start it from. */
+function embedThread(file) {
+  const placeholder = /['"]<text of plugins\/heartbeat\/thread\.js>['"]/
+  const code = readFileSync(join(dist, file), 'utf8')
+  if (!placeholder.test(code)) throw new Error(`dist/${file} has no place for heartbeat's thread`)
+  const thread = JSON.stringify(readFileSync(join(dist, 'plugins/heartbeat/thread.js'), 'utf8'))
   writeFileSync(
     join(dist, file),
-    text.replace(pattern, () => replacement),
+    code.replace(placeholder, () => thread),
   )
+}
+
+/** The code or the declarations that `entries` lead to, by their `extension`. */
+function reachedFrom(entries, extension) {
+  const fileOf = (path) => [path.replace(/(\.js)?$/, extension), join(path, `index${extension}`)].find(existsSync)
+  const reached = new Set(entries.map(fileOf))
+  for (const file of reached) {
+    const imports = readFileSync(file, 'utf8').matchAll(/(?:require\(|import\(|from )['"](\.[^'"]*)['"]/g)
+    for (const [, path] of imports) if (!path.endsWith('.json')) reached.add(fileOf(join(dirname(file), path)))
+  }
+  return [...reached]
+}
+
+/** The modules that were joined stay in dist, where tests of single functions load them, but are not packed. */
+function listUnused() {
+  const paths = (entries) => Object.values(entries).map((path) => join(__dirname, path))
+  const exported = paths(manifest.exports).filter((path) => path.endsWith('.js'))
+  const entries = [...exported, ...paths(manifest.bin), ...PRELOADS.map((file) => join(dist, file))]
+  const used = [...reachedFrom(entries, '.js'), ...reachedFrom(exported, '.d.ts')].map((file) => relative(dist, file))
+  const unused = readdirSync(dist, { recursive: true }).filter((file) => /\.[jt]s$/.test(file) && !used.includes(file))
+  writeFileSync(join(dist, '.npmignore'), unused.map((file) => `/${file.replaceAll(sep, '/')}\n`).join(''))
 }
 
 rmSync(dist, { recursive: true, force: true })
 execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
-bundle(
-  ['index.ts', ...halves.map((half) => `${half}/index.ts`)],
-  halves.map((half) => `./${half}/index.js`),
+joinFiles(
+  ['index', ...MASTER_SIDE],
+  MASTER_SIDE.map((entry) => `./${entry}.js`),
 )
-bundle(['cli/main.ts'], ['../index.js'])
-
-// Minifying drops this comment, without which webpack warns that it cannot bundle the user's module.
-rewrite('index.js', /\bimport\(/g, 'import(/* webpackIgnore: true */')
-const placeholder = /['"]<text of plugins\/heartbeat\/thread\.js>['"]/
-const thread = JSON.stringify(readFileSync(join(dist, 'plugins/heartbeat/thread.js'), 'utf8'))
-for (const file of ['plugins/heartbeat/worker.js', 'cli/main.js']) rewrite(file, placeholder, thread)
+joinFiles(['cli/main'], ['../index.js'])
+for (const file of ['plugins/heartbeat/worker.js', 'cli/main.js']) embedThread(file)
+listUnused()

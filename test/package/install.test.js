@@ -99,6 +99,23 @@ test('the packed tarball', async (t) => {
     await assertRuns(t, dir, 'thronged')
   })
 
+  await t.test('holds no code that nothing loads, and its stack traces name its functions', async (t) => {
+    const dir = install(t, tarball)
+    const packed = fs.readdirSync(join(dir, 'node_modules/thronged/dist'), { recursive: true })
+    assert.deepEqual(
+      packed.filter((file) => /\.map$|^launcher.worker|^traffic.worker|heartbeat.thread/.test(file)),
+      [],
+    )
+    const names = Object.keys(manifest.exports).map((path) => join('thronged', path))
+    write(
+      dir,
+      'index.js',
+      `${JSON.stringify(names)}.forEach(require); require('thronged')({ worker() {}, grace: 'x' })`,
+    )
+    const app = run(t, [process.execPath, 'index.js'], { dir, env: { NODE_PATH: '' } })
+    await app.line(/^ +at readOptions \(.*thronged.dist.index\.js/)
+  })
+
   await t.test('stands in for throng and its types under an alias', async (t) => {
     const dir = install(t, `throng@file:${tarball}`)
     await assertRuns(t, dir, 'throng')
