@@ -1,12 +1,15 @@
 // Runs in a worker under Bun, whose HTTP server has no listening socket but a server of Bun's own.
 // Undocumented: that `_handle` is that server, and the symbol under which a cluster's handle is kept beside it.
 import type { Server } from 'node:net'
-import type { ListenHandle } from './listen'
 
-let handles: WeakMap<object, ListenHandle> | undefined
+interface BunHandle {
+  close(): void
+}
+
+let handles: WeakMap<object, BunHandle> | undefined
 
 /** Makes Bun's server look like a listening socket, which the server's `close()` closes as it would on Node. */
-export function handleForBun(server: Server, native: { stop(): unknown }): ListenHandle {
+export function handleForBun(server: Server, native: { stop(): unknown }): BunHandle {
   handles ??= new WeakMap()
   const known = handles.get(native)
   if (known) return known

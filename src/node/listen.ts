@@ -1,22 +1,14 @@
-// Runs in a worker: stands between a server and its listening socket.
-// Undocumented: `cluster._getServer`, a server's `_handle`, `_listen2` and `_connections`, the methods of a handle,
-// and the cluster's `listening` message.
-import type { SendHandle } from 'node:child_process'
+// Runs in a worker: changes where a server's `listen()` gets its socket from.
+// Undocumented: `cluster._getServer`, a server's `_handle`, `_listen2` and `_listeningId`, and the cluster's `listening`
+// message.
 import cluster from 'node:cluster'
 import type { Server } from 'node:net'
 import type { SocketQuery } from './bind'
-import { handleForBun } from './bun'
+import type { ListenHandle } from './listen-handles'
 import { privateMessages } from './messages'
-
-export interface ListenHandle {
-  close(...args: unknown[]): unknown
-  onconnection?(...args: unknown[]): void
-}
 
 interface Internal extends Server {
   _handle?: ListenHandle | null
-  _connections?: number
-  dropMaxConnection?: boolean
   _listen2?(...args: unknown[]): void
 }
 
@@ -32,126 +24,12 @@ export function provideSockets(provide: (...args: [...Parameters<GetServer>, ask
   return true
 }
 
-export function listenHandleOf(server: Internal): ListenHandle | undefined {
-  const handle = server._handle ?? undefined
-  return handle && 'stop' in handle ? handleForBun(server, handle as { stop(): unknown }) : handle
-}
-
 /** Has Node emit its own `listening` events in the master. */
 export function announceListening(server: Server, query: SocketQuery): void {
   const address = server.address()
   const port = (typeof address === 'object' && address?.port) || query.port
   if (cluster.worker) Object.assign(cluster.worker, { state: 'listening' })
   void privateMessages('NODE_CLUSTER').send(process, { act: 'listening', ...query, port })
-}
-
-/** Calls `action` when a listening socket is closed, which can be long before its server's `close` event. */
-export function afterClose(handle: ListenHandle | undefined, action: () => void): void {
-  if (typeof handle?.close !== 'function') return
-  const { close } = handle
-  handle.close = (...args) => {
-    close.apply(handle, args)
-    action()
-  }
-}
-
-/** Keeps new connections from the server. `serve` hands over those that were taken meanwhile. */
-export function holdConnections(handle: ListenHandle): { readonly taken: readonly unknown[]; serve(): void } {
-  const accept = handle.onconnection
-  const taken: unknown[][] = []
-  handle.onconnection = (...args) => void taken.push(args)
-  return {
-    taken,
-    serve() {
-      for (const args of taken) accept?.apply(handle, args)
-    },
-  }
-}
-
-/**
- * Returns what closes a server's socket behind its back: the server still looks open, so the app's own `close()`
- * succeeds. The rest is done beforehand, since a client that connects between a last look and the close is reset.
- */
-export function prepareCloseBehind(server: Internal, handle: ListenHandle, onClose: () => void): () => void {
-  const address = server.address()
-  const getsockname = (out: object): number => {
-    Object.assign(out, address)
-    return 0
-  }
-  const standIn = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
-  return () => {
-    if (listenHandleOf(server) !== handle) return
-    handle.close()
-    server._handle = standIn
-  }
-}
-
-/** A connection that nobody has read from. */
-export type Client = SendHandle & { close(): void }
-
-/** A listening socket, as it comes from the master. */
-export interface SharedSocket extends ListenHandle {
-  readonly fd: number
-  listen(backlog: number): number
-  ref(): void
-  unref(): void
-  getsockname?(out: object): number
-}
-
-/** Starts to accept, and returns an errno on failure. A failed accept is passed over, as Node's master does. */
-export function acceptFrom(socket: SharedSocket, backlog: number | undefined, take: (client: Client) => void): number {
-  socket.onconnection = (errno, client) => errno || take(client as Client)
-  return socket.listen(backlog || 511)
-}
-
-/** What a server gets instead of its socket, as under Node's own distribution, so that the socket can be changed. */
-export class StandIn implements ListenHandle {
-  /** Set by Node. */
-  onconnection: (errno: unknown, client: unknown) => void = () => {}
-  readonly getsockname: ((out: object) => number) | undefined
-
-  constructor(
-    public socket: SharedSocket,
-    readonly close: () => void,
-  ) {
-    const name = {}
-    const errno = socket.getsockname?.(name)
-    if (errno !== undefined) this.getsockname = (out) => Object.assign(out, name) && errno
-  }
-
-  get fd(): number {
-    return this.socket.fd
-  }
-
-  listen(): number {
-    return 0
-  }
-
-  ref(): void {
-    this.socket.ref()
-  }
-
-  unref(): void {
-    this.socket.unref()
-  }
-
-  arrive(client: Client): void {
-    this.onconnection(0, client)
-  }
-
-  /** Once the server listens: sends arrivals to `screen`, and returns what hands one to the server. */
-  screenWith(screen: (client: Client) => void): (client: Client) => void {
-    const { onconnection } = this
-    this.onconnection = (_errno, client) => screen(client as Client)
-    return (client) => onconnection.call(this, 0, client)
-  }
-}
-
-/** Whether Node would drop the next connection for `maxConnections`, where in a cluster it goes to another worker. */
-export function isFull({ maxConnections, _connections = 0, dropMaxConnection }: Internal): boolean {
-  // Until Node 21, 0 meant no limit.
-  const hasLimit = maxConnections > 0 || (maxConnections === 0 && Number.parseInt(process.versions.node, 10) > 20)
-  return hasLimit && _connections >= maxConnections && !dropMaxConnection
 }
 
 /**

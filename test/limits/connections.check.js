@@ -67,7 +67,7 @@ async function startSticky(t, data) {
   return app
 }
 
-test('of ten times 10,000 connections for a full worker, the excess is dropped', { skip }, async (t) => {
+test('a full worker takes none of ten times the backlog, and serves again when it has room', { skip }, async (t) => {
   const app = await launchCapped(t, ({ throng, web }) =>
     throng({
       count: 1,
@@ -77,16 +77,19 @@ test('of ten times 10,000 connections for a full worker, the excess is dropped',
       },
     }),
   )
-  const flood = new Flood(t, app.port, '')
-  await app.tenTimes(() => flood.add(10_000, 10_001))
-  assert.equal(flood.closed, 89_999)
-  flood.end()
-  await until(() =>
-    app.get().then(
-      ({ status }) => status === 200,
-      () => false,
-    ),
-  )
+  const descriptors = () => require('node:fs').readdirSync(`/proc/${app.workers[0].pid}/fd`).length
+  const before = descriptors()
+  const sockets = []
+  await app.tenTimes(async () => {
+    // Past the backlog the kernel answers none, and they keep trying.
+    for (let made = 0; made < 511; made++) sockets.push(net.connect(app.port, HOST).on('error', () => {}))
+    await until(() => sockets.filter(({ connecting }) => !connecting).length >= 511)
+  })
+  // One more while it checks that it has descriptors left.
+  assert.ok(descriptors() <= before + 2)
+  assert.equal(sockets.filter(({ destroyed }) => destroyed).length, 0)
+  for (const socket of sockets) socket.destroy()
+  assert.equal((await app.get()).status, 200)
 })
 
 test('of ten times 10,000 connections for a hung sticky worker, the excess is closed or served', {

@@ -12,19 +12,19 @@ export function excess(counts: readonly number[]): number[] {
   return counts.map((count) => (count > tolerated ? count - share : 0))
 }
 
-/** Few, since the next connections may all be short ones. The offers are renewed whenever a count changes. */
-const OFFERS = 8
-
-/** How many new connections each worker should offer to the others, given how many lasting ones each holds. */
+/**
+ * Given how many connections each worker holds that cannot be shed: 1 for each that should leave new connections to the
+ * others, and 0 for the rest.
+ */
 export function offers(counts: readonly number[]): number[] {
   const mean = counts.reduce((sum, count) => sum + count, 0) / counts.length
-  return counts.map((count) => (count > mean * 1.02 ? OFFERS : 0))
+  return counts.map((count) => Number(count > mean * 1.02))
 }
 
 /** Keeps one kind of count for each worker, and gives the orders that `policy` makes of them. */
 export class Balancer {
   /** Of the ready workers. */
-  readonly counts = new Map<Worker, number | undefined>()
+  private readonly counts = new Map<Worker, number | undefined>()
   private readonly reported = new WeakMap<Worker, number>()
   private readonly ordered = new WeakSet<Worker>()
   private waits = false

@@ -5,11 +5,10 @@ import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canHoldSockets, type LentSocket, type SocketQuery, watchNodeListens } from '../../node/bind'
 import { readKeepAlive } from '../keep-alive'
-import { keyOf, orders, reports, SOCKETS_VARIABLE } from '../protocol'
+import { converse, keyOf, orders, reports, SOCKETS_VARIABLE } from '../protocol'
 import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
 import { Evidence, READY_WHEN } from './readiness'
-import { Relay } from './relay'
 
 const IN_USE =
   'Another program has that address, or the master does because listen() is called outside the worker function: ' +
@@ -27,7 +26,6 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const keptAlive = new Balancer('shed', excess)
   // With no delay: unlike shedding, an offer can be taken back.
   const lasting = new Balancer('offer', offers, 0, 0)
-  const relay = new Relay(ports, lasting.counts)
   const held = new WeakSet<Worker>()
   const gone = new WeakSet<Worker>()
   /** Kept past a worker's end, for its replacement. */
@@ -46,7 +44,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       else if (report.type === 'lasting') lasting.note(worker, report.count)
     })
     if (!direct) return
-    relay.add(worker)
+    converse(worker.process, ({ ask, key }) => ask === 'free' && ports.closeUnused((kept) => kept.includes(key)))
     watchNodeListens(
       worker,
       (query, index) => lend(worker, query, index),
@@ -75,7 +73,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     if (evidence) present.delete(evidence)
     gone.add(worker)
     ports.forget(worker)
-    for (const part of [relay, keptAlive, lasting]) part.remove(worker)
+    for (const part of [keptAlive, lasting]) part.remove(worker)
   }
 
   // Through the master's own environment and Node's event, so that workers which the app forks share the ports too.

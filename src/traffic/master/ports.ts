@@ -49,10 +49,6 @@ export class Ports {
     return socket
   }
 
-  isUser(worker: Worker, key: string): boolean {
-    return [this.bound.get(key), ...this.offered.values()].some((socket) => socket?.users.has(worker))
-  }
-
   /** The app has closed this server for good. */
   release(worker: Worker, key: string): void {
     if (this.bound.get(key)?.users.delete(worker)) this.closeUnused((kept) => kept === key)

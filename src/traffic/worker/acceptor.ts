@@ -1,142 +1,150 @@
-// Runs in a worker: takes one server's connections from a shared socket, and leaves those it has no room for to others.
+// Runs in a worker: the way of a connection from a socket that all workers share to one server. Accept, place, serve.
+// A connection never moves to another worker. One that this worker should not have is left in the kernel's queue,
+// where the first worker that accepts finds it, and where it outlives any of them.
 import type { Server } from 'node:net'
-import { afterPoll } from '../../kit/clock'
-import { acceptFrom, type Client, isFull, type SharedSocket, StandIn } from '../../node/listen'
-import type { Ask } from '../protocol'
-import { closeWhenEmpty } from './stop-accepting'
+import { after } from '../../kit/clock'
+import { type Client, isFull, onClient, pauseAccepting, type SharedSocket, StandIn } from '../../node/listen-handles'
+import { closeWhenEmpty, type QueueTimes } from './close-when-empty'
+import type { Descriptors } from './descriptors'
 
-/** How long the master may take to find a worker with room. A connection is never kept waiting on a hung one. */
-const FIND_TIME = 100
-/** While this server is full, the others are asked again this often. */
-const RETRY = 20
-/** Past this many that wait for room, connections are dropped, as `maxConnections` does outside a cluster. */
-const MOST_WAITING = 10_000
+/** Node's default. */
+const BACKLOG = 511
+/** A pause ends after this long. It doubles each time that no client turns out to have been waiting. */
+const PAUSE = { shortest: 1, longest: 50 }
 /** For emptying a socket that another has replaced. Nobody can connect to it any more. */
-const LEFTOVER = { quiet: 1, limit: 1000 }
+const REPLACED: QueueTimes = { quiet: 1, limit: 1000 }
 
-/** What a worker's acceptors have in common. */
-export interface Passing {
-  ask: Ask
-  /** How many new connections this worker is to offer to others, since it holds more than its share. */
-  offers: number
-  /** The connections that were accepted, but that no server has yet. */
-  readonly unplaced: Set<Client>
+/** What holds for all of a worker's sockets. */
+export interface WorkerLoad {
+  readonly descriptors: Descriptors
+  /** Whether it holds more than its share of the connections that cannot be shed, such as WebSockets. */
+  readonly isOverShare: boolean
 }
 
 export class Acceptor {
   readonly standIn: StandIn
-  private serve: (client: Client) => void = () => {}
-  private readonly waiting: Client[] = []
-  private seeksRoom = false
-  private closed = false
+  /** Connections that were accepted while the server was full or the socket was about to close. */
+  readonly waiting: Client[] = []
+  /** `held` until the first `open()`, and `closing` while it takes the last connections from the kernel's queue. */
+  private state: 'held' | 'open' | 'closing' | 'closed' = 'held'
+  private accepted = 0
+  private pauseTime = PAUSE.shortest
+  /** Set while accepting is paused. */
+  private cancelPause: (() => void) | undefined
+  /** True after a pause, for as long as each poll finds a client that the other workers have left waiting. */
+  private catchesUp = false
+  private canPause = true
 
   constructor(
     readonly server: Server,
-    private readonly key: string,
-    private readonly backlog: number | undefined,
     socket: SharedSocket,
-    private readonly passing: Passing,
-    /** Whether this worker has yet to prove itself, and leaves every connection to the others. */
-    private held = false,
+    private readonly backlog: number | undefined,
+    private readonly load: WorkerLoad,
   ) {
-    this.standIn = new StandIn(socket, () => {
-      this.closed = true
-      this.standIn.socket.close()
+    this.standIn = new StandIn(socket, () => this.close())
+    onClient(socket, (client) => this.accept(client))
+  }
+
+  get isHeld(): boolean {
+    return this.state === 'held'
+  }
+
+  /** Starts to accept. Returns an errno on failure. */
+  open(): number {
+    this.state = 'open'
+    const errno = this.resume()
+    if (!errno) this.update()
+    return errno
+  }
+
+  private accept(client: Client): void {
+    this.accepted++
+    this.waiting.push(client)
+    this.load.descriptors.noteAccepted(client.fd)
+    this.update()
+  }
+
+  /** Serves the connections that there is room for, and pauses or resumes accepting. Call it after any change. */
+  update(): void {
+    if (this.state === 'closing') return
+    while (this.waiting.length > 0 && this.hasRoom) this.standIn.serve(this.waiting.shift() as Client)
+    if (this.state !== 'open' || !this.canPause) return
+    const canServe = this.hasRoom && !this.load.descriptors.areExhausted
+    const accepts = canServe && (!this.load.isOverShare || this.catchesUp)
+    if (accepts && this.cancelPause) this.resume()
+    else if (!accepts && !this.cancelPause) this.pause()
+  }
+
+  private get hasRoom(): boolean {
+    return !this.canPause || !isFull(this.server)
+  }
+
+  private resume(): number {
+    this.cancelPause?.()
+    this.cancelPause = undefined
+    return this.standIn.socket.listen(this.backlog || BACKLOG)
+  }
+
+  private pause(): void {
+    this.canPause = pauseAccepting(this.standIn.socket)
+    if (this.canPause) this.endPauseLater()
+  }
+
+  /** The other workers may be busy or hung, so a worker that is only over its share never pauses for long. */
+  private endPauseLater(): void {
+    this.cancelPause = after(this.pauseTime, () => {
+      this.pauseTime = Math.min(2 * this.pauseTime, PAUSE.longest)
+      this.endPauseLater()
+      this.catchUp()
     })
   }
 
-  /** Returns an errno on failure. */
-  accept(socket = this.standIn.socket): number {
-    if (this.held) return 0
-    return acceptFrom(socket, this.backlog, (client) => this.standIn.arrive(client))
+  private catchUp(): void {
+    const before = this.accepted
+    this.catchesUp = true
+    setImmediate(() => {
+      this.catchesUp = false
+      if (this.accepted === before) return this.update()
+      this.pauseTime = PAUSE.shortest
+      this.catchUp()
+    })
+    this.update()
   }
 
-  open(): void {
-    if (!this.held) return
-    this.held = false
-    if (!this.closed) this.accept()
+  /** Takes the clients in the kernel's queue, calls `close` at a moment when it is empty, and then serves them. */
+  async closeWhenEmpty(close: () => void, times: QueueTimes): Promise<void> {
+    if (this.state !== 'open' || this.load.descriptors.areExhausted) return close()
+    this.state = 'closing'
+    if (this.cancelPause) this.resume()
+    await closeWhenEmpty(this.standIn.socket, () => this.accepted, times)
+    close()
+    // In a tick of its own, where an error of the app's is as uncaught as for any other connection.
+    process.nextTick(() => this.update())
   }
 
-  /** A worker that never accepted must not be the last to let go of a socket, whose queue would be reset. */
-  closeIfHeld(): void {
-    if (!this.held) return
-    this.closed = true
+  close(): void {
+    this.state = 'closed'
+    this.cancelPause?.()
     this.standIn.socket.close()
   }
 
-  /** The server has its stand-in, and listens. */
-  attach(): void {
-    this.serve = this.standIn.screenWith((client) => this.take(client))
-  }
-
-  get hasRoom(): boolean {
-    return !this.closed && !this.held && this.waiting.length === 0 && !isFull(this.server)
-  }
-
-  /** Takes a connection that another worker has accepted. */
-  adopt(client: Client): void {
-    // In a turn of its own, where an error of the app's is as uncaught as for any other connection.
-    process.nextTick(() => this.keep(client))
-  }
-
+  /** Moves to a Unix socket that was made anew at the same path. */
   replaceSocket(socket: SharedSocket): void {
     const earlier = this.standIn.socket
     this.standIn.socket = socket
-    this.accept()
+    onClient(socket, (client) => this.accept(client))
+    if (this.state === 'open') this.open()
     this.empty(earlier)
   }
 
-  /** Serves the clients that wait on a socket, and closes it. */
+  /** Serves the clients that wait on a socket which has been replaced, and closes it. */
   empty(socket: SharedSocket): void {
-    this.accept(socket)
-    void closeWhenEmpty(socket, () => socket.close(), LEFTOVER.quiet, LEFTOVER.limit)
-  }
-
-  /** Serves those that wait, as far as there is room. */
-  admit(): void {
-    while (this.waiting.length > 0 && !isFull(this.server)) {
-      const client = this.waiting.shift() as Client
-      this.passing.unplaced.delete(client)
-      this.serve(client)
-    }
-  }
-
-  private take(client: Client): void {
-    if (this.passing.offers === 0 || !this.hasRoom) return this.keep(client)
-    this.passing.offers--
-    void this.pass(client, false).then((passed) => passed || this.adopt(client))
-  }
-
-  private keep(client: Client): void {
-    const waits = this.waiting.length > 0 || isFull(this.server)
-    const { unplaced } = this.passing
-    unplaced.delete(client)
-    if (!waits || unplaced.size >= MOST_WAITING) return this.serve(client)
-    unplaced.add(client)
-    this.waiting.push(client)
-    if (!this.seeksRoom) void this.seekRoom()
-  }
-
-  private async seekRoom(): Promise<void> {
-    this.seeksRoom = true
-    for (let client = this.waiting.shift(); client; client = this.waiting.shift()) {
-      if (await this.pass(client, true)) continue
-      this.waiting.unshift(client)
-      process.nextTick(() => this.admit())
-      await afterPoll(RETRY)
-    }
-    this.seeksRoom = false
-  }
-
-  /** Resolves to whether another worker has the connection now. */
-  private async pass(client: Client, full: boolean): Promise<boolean> {
-    const { ask, unplaced } = this.passing
-    const { key } = this
-    unplaced.add(client)
-    const to = await ask({ ask: 'findRoom', key, full }, { timeout: FIND_TIME })
-    if (typeof to !== 'number' || !(await ask({ ask: 'pass', key, to }, { handle: client }))) return false
-    unplaced.delete(client)
-    client.close()
-    return true
+    let count = 0
+    onClient(socket, (client) => {
+      count++
+      this.accept(client)
+    })
+    if (!this.isHeld) socket.listen(this.backlog || BACKLOG)
+    void closeWhenEmpty(socket, () => count, REPLACED)
   }
 }

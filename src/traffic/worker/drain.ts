@@ -4,9 +4,9 @@ import type { Log } from '../../contract'
 import { now } from '../../kit/clock'
 import type { Drain } from '../../launcher/attachment'
 import type { StopTimes } from '../../launcher/times'
-import { afterClose, listenHandleOf } from '../../node/listen'
+import { afterClose, holdConnections, listenHandleOf, prepareSocketClose } from '../../node/listen-handles'
+import { closeWhenEmpty } from './close-when-empty'
 import type { Servers } from './servers'
-import { stopAccepting } from './stop-accepting'
 
 const LATE_CLOSE =
   'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
@@ -36,16 +36,29 @@ export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: num
     void sweep()
   }
 
+  async function stopAccepting(server: Server, emptyQueue: boolean): Promise<void> {
+    const handle = listenHandleOf(server)
+    if (!handle) return
+    const close = prepareSocketClose(server, handle, onClose)
+    const queueTimes = { quiet: times.quiet, limit: times.linger }
+    const acceptor = servers.direct?.acceptorOf(server)
+    if (!emptyQueue) return close()
+    if (acceptor) return acceptor.closeWhenEmpty(close, queueTimes)
+    const held = holdConnections(handle)
+    await closeWhenEmpty({ close }, held.count, queueTimes)
+    held.serve()
+  }
+
   servers.beginStop()
   connections.endAll(ending)
   for (const server of ending) afterClose(listenHandleOf(server), () => process.nextTick(closedEarly, server))
   // A socket that was asked for before the stop may arrive after it.
-  servers.onLaterServer((server) => servers.isForCleanup(server) || stopAccepting(server, onClose))
+  servers.onLaterServer((server) => servers.isForCleanup(server) || stopAccepting(server, false))
 
   return {
     hadServers: ending.length > 0,
     async stopAccepting(emptyQueue) {
-      await Promise.all(ending.map((server) => stopAccepting(server, onClose, emptyQueue ? times : undefined)))
+      await Promise.all(ending.map((server) => stopAccepting(server, emptyQueue)))
     },
     answered: () =>
       new Promise((resolve) => {

@@ -1,41 +1,36 @@
 // Runs in a worker: makes `server.listen()` ask our master, which keeps the socket open between workers.
-import type { SendHandle } from 'node:child_process'
 import type { Server } from 'node:net'
 import { resolve } from 'node:path'
+import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
 import type { SocketQuery } from '../../node/bind'
-import {
-  type Answer,
-  afterClose,
-  announceListening,
-  type Client,
-  listenHandleOf,
-  provideSockets,
-  retryWhenFreed,
-  type SharedSocket,
-  shareReusedPort,
-} from '../../node/listen'
+import { type Answer, announceListening, provideSockets, retryWhenFreed, shareReusedPort } from '../../node/listen'
 import { type ListenOptions, watchListens } from '../../node/listen-events'
+import { afterClose, listenHandleOf, type SharedSocket } from '../../node/listen-handles'
 import { appChoseTickets, noteChosenTickets, ticketsOf, useTickets } from '../../node/tickets'
-import { converse, keyOf, type Order, orders, type Question, reports } from '../protocol'
-import { Acceptor, type Passing } from './acceptor'
+import { converse, keyOf, type Order, orders, reports } from '../protocol'
+import { Acceptor, type WorkerLoad } from './acceptor'
+import { Descriptors } from './descriptors'
 
 /** How long a closed server's last connections may delay the release of its socket. */
 const RELEASE_WAIT = 1000
 
-export class DirectSockets implements Passing {
-  offers = 0
-  readonly unplaced = new Set<Client>()
-  readonly ask = converse(process, (question, handle) => this.reply(question, handle))
+export class DirectSockets implements WorkerLoad {
+  isOverShare = false
+  readonly descriptors = new Descriptors(() => this.descriptorsChanged())
+  private readonly ask = converse(process, () => false)
   private stopping = false
   /** By key. A socket that has been asked for and not granted yet has what takes the answer. */
   private readonly sockets = new Map<string, Acceptor | ((bound: Bound, socket?: SharedSocket) => void)>()
   private readonly closed = new Set<string>()
   /** Those whose connections may be waiting for room, also after their socket has closed. */
-  private readonly acceptors = new WeakMap<Server, Acceptor>()
+  private readonly acceptors = new Set<Acceptor>()
 
   /** `isForCleanup` tells a server that a stopping app listens on deliberately. */
-  constructor(isForCleanup: (server: Server) => boolean) {
+  constructor(
+    isForCleanup: (server: Server) => boolean,
+    private readonly log: Log,
+  ) {
     orders.receive(process, (order, handle) => this.obey(order, handle as SharedSocket | undefined))
     noteChosenTickets()
     provideSockets((server, query, answer, askNode) => {
@@ -58,16 +53,28 @@ export class DirectSockets implements Passing {
 
   beginStop(): void {
     this.stopping = true
-    for (const acceptor of this.granted()) acceptor.closeIfHeld()
+    for (const acceptor of this.granted()) if (acceptor.isHeld) acceptor.close()
   }
 
   private granted(): Acceptor[] {
     return [...this.sockets.values()].filter((socket) => socket instanceof Acceptor)
   }
 
-  /** A connection of `server` has closed. */
-  madeRoom(server: Server): void {
-    if (this.unplaced.size > 0) this.acceptors.get(server)?.admit()
+  acceptorOf(server: Server): Acceptor | undefined {
+    return this.granted().find((acceptor) => acceptor.server === server)
+  }
+
+  get waiting(): number {
+    return [...this.acceptors].reduce((sum, { waiting }) => sum + waiting.length, 0)
+  }
+
+  update(): void {
+    for (const acceptor of this.acceptors) acceptor.update()
+  }
+
+  private descriptorsChanged(): void {
+    if (this.descriptors.areExhausted) this.log.once('a worker has run out of file descriptors')
+    this.update()
   }
 
   private request(server: Server, asked: SocketQuery, answer: Answer, askNode: () => void): void {
@@ -83,18 +90,18 @@ export class DirectSockets implements Passing {
     this.sockets.set(key, ({ errno, tickets, askNode: nodeHasIt, held }, socket) => {
       this.sockets.delete(key)
       if (!socket) return nodeHasIt ? askNode() : answer(errno)
-      const acceptor = new Acceptor(server, key, query.backlog, socket, this, held)
+      const acceptor = new Acceptor(server, socket, query.backlog, this)
       this.sockets.set(key, acceptor)
       afterClose(acceptor.standIn, () => this.letGo(server, key))
-      const failure = acceptor.accept()
+      const failure = held ? 0 : acceptor.open()
       if (failure) {
         acceptor.standIn.close()
         return answer(failure)
       }
       useTickets(server, tickets)
-      this.acceptors.set(server, acceptor)
+      this.acceptors.add(acceptor)
+      this.descriptors.watch()
       answer(0, acceptor.standIn)
-      acceptor.attach()
       if (listenHandleOf(server) === acceptor.standIn) announceListening(server, query)
     })
     void reports.send(process, {
@@ -120,8 +127,11 @@ export class DirectSockets implements Passing {
   }
 
   private obey(order: Order, socket: SharedSocket | undefined): void {
-    if (order.type === 'offer') this.offers = order.count
-    if (order.type === 'open') for (const acceptor of this.granted()) acceptor.open()
+    if (order.type === 'offer') {
+      this.isOverShare = order.count > 0
+      this.update()
+    }
+    if (order.type === 'open') for (const acceptor of this.granted()) if (acceptor.isHeld) acceptor.open()
     if (!('key' in order)) return
     const held = this.sockets.get(order.key)
     if (!(held instanceof Acceptor)) {
@@ -130,16 +140,6 @@ export class DirectSockets implements Passing {
     } else if (order.type === 'tickets') useTickets(held.server, order.tickets)
     else if (order.type === 'rebound' && socket) held.replaceSocket(socket)
     else if (order.type === 'leftover' && socket) held.empty(socket)
-  }
-
-  private reply({ ask, key }: Question, handle: SendHandle): boolean {
-    const acceptor = this.sockets.get(key)
-    const client = handle as Client | undefined
-    const hasRoom = !this.stopping && acceptor instanceof Acceptor && acceptor.hasRoom
-    if (hasRoom && client) acceptor.adopt(client)
-    else client?.close()
-    // A process that is out of descriptors gets the message without the connection.
-    return hasRoom && (ask === 'hasRoom' || client !== undefined)
   }
 }
 

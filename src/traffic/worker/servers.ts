@@ -3,8 +3,8 @@ import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
-import { afterClose, listenHandleOf } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
+import { afterClose, listenHandleOf } from '../../node/listen-handles'
 import { Connections } from '../connections'
 import { applyKeepAlive } from '../keep-alive'
 import { reports, SOCKETS_VARIABLE } from '../protocol'
@@ -34,7 +34,7 @@ export class Servers {
     () => (this.sheds ? this.connections.lasting() : undefined),
     () => this.connections.most,
   )
-  private readonly direct: DirectSockets | undefined
+  readonly direct: DirectSockets | undefined
   /** Whether a `listen()` now is part of a stopping app's cleanup. */
   cleaningUp = false
   private readonly forCleanup = new WeakSet<Server>()
@@ -44,7 +44,7 @@ export class Servers {
     private readonly log: Log,
   ) {
     if (process.env[SOCKETS_VARIABLE] === 'direct')
-      this.direct = new DirectSockets((server) => this.isForCleanup(server))
+      this.direct = new DirectSockets((server) => this.isForCleanup(server), log)
     watchListens(
       (server) => this.ask(server),
       (server) => this.add(server),
@@ -62,7 +62,7 @@ export class Servers {
 
   /** How many connections have been accepted that no server has yet. */
   get unplaced(): number {
-    return this.direct?.unplaced.size ?? 0
+    return this.direct?.waiting ?? 0
   }
 
   onServer(listener: (server: Server) => void): void {
@@ -124,7 +124,7 @@ export class Servers {
     if (!this.direct) return
     this.keptAlive.changed()
     this.lasting.changed()
-    if (server) this.direct.madeRoom(server)
+    if (server) this.direct.update()
   }
 }
 

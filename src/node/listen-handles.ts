@@ -1,0 +1,140 @@
+// Runs in a worker: the handle by which a server listens.
+// Undocumented: a server's `_handle` and `_connections`, and the methods of a handle.
+import type { Server } from 'node:net'
+import { handleForBun } from './bun'
+import { warnOfMissing } from './missing'
+
+export interface ListenHandle {
+  close(...args: unknown[]): unknown
+  onconnection?(...args: unknown[]): void
+}
+
+/** A listening socket, as it comes from the master. */
+export interface SharedSocket extends ListenHandle {
+  readonly fd: number
+  listen(backlog: number): number
+  ref(): void
+  unref(): void
+  getsockname?(out: object): number
+  readStart?(): number
+  readStop?(): number
+}
+
+/** A connection that has been accepted, and that no server has yet. */
+export interface Client {
+  readonly fd: number
+}
+
+interface Internal extends Server {
+  _handle?: ListenHandle | null
+  _connections?: number
+  dropMaxConnection?: boolean
+}
+
+export function listenHandleOf(server: Internal): ListenHandle | undefined {
+  const handle = server._handle ?? undefined
+  if (!handle && server.listening) warnOfMissing('server._handle', 'a stopping worker accepts until its server closes')
+  return handle && 'stop' in handle ? handleForBun(server, handle as { stop(): unknown }) : handle
+}
+
+/** Calls `action` when a listening socket is closed, which can be long before its server's `close` event. */
+export function afterClose(handle: ListenHandle | undefined, action: () => void): void {
+  if (typeof handle?.close !== 'function') return
+  const { close } = handle
+  handle.close = (...args) => {
+    close.apply(handle, args)
+    action()
+  }
+}
+
+/** Has `listener` called with each connection. A failed accept is passed over, as Node's master does. */
+export function onClient(socket: SharedSocket, listener: (client: Client) => void): void {
+  socket.onconnection = (errno, client) => errno || listener(client as Client)
+}
+
+/**
+ * Leaves new connections in the kernel's queue until the next `socket.listen()`. Returns whether that worked.
+ * libuv has no call for this, but it polls a listening socket with the same watcher that `readStop()` turns off.
+ */
+export function pauseAccepting(socket: SharedSocket): boolean {
+  if (socket.readStart?.() === 0 && socket.readStop?.() === 0) return true
+  warnOfMissing('readStop() on a listening socket', 'a worker takes connections even when it has no room for them')
+  return false
+}
+
+/** What a server gets in place of its socket, as under Node's own distribution. */
+export class StandIn implements ListenHandle {
+  /** Node sets this when the server listens. */
+  declare onconnection: (errno: unknown, client: unknown) => void
+  readonly getsockname: ((out: object) => number) | undefined
+
+  constructor(
+    public socket: SharedSocket,
+    readonly close: () => void,
+  ) {
+    const name = {}
+    const errno = socket.getsockname?.(name)
+    if (errno !== undefined) this.getsockname = (out) => Object.assign(out, name) && errno
+  }
+
+  get fd(): number {
+    return this.socket.fd
+  }
+
+  listen(): number {
+    return 0
+  }
+
+  ref(): void {
+    this.socket.ref()
+  }
+
+  unref(): void {
+    this.socket.unref()
+  }
+
+  /** Hands a connection to the server, which emits `connection`. */
+  serve(client: Client): void {
+    this.onconnection(0, client)
+  }
+}
+
+/** Whether Node would drop the next connection for `maxConnections`, where in a cluster it goes to another worker. */
+export function isFull({ maxConnections, _connections, dropMaxConnection }: Internal): boolean {
+  // Until Node 21, 0 meant no limit.
+  const hasLimit = maxConnections > 0 || (maxConnections === 0 && Number.parseInt(process.versions.node, 10) > 20)
+  if (!hasLimit || dropMaxConnection) return false
+  if (_connections === undefined) warnOfMissing('server._connections', 'connections over maxConnections are dropped')
+  return (_connections ?? -1) >= maxConnections
+}
+
+/** For a socket that is the server's own: keeps new connections from the server until `serve` is called. */
+export function holdConnections(handle: ListenHandle): { count(): number; serve(): void } {
+  const { onconnection } = handle
+  const held: unknown[][] = []
+  handle.onconnection = (...args) => void held.push(args)
+  return {
+    count: () => held.length,
+    serve() {
+      for (const args of held) onconnection?.apply(handle, args)
+    },
+  }
+}
+
+/**
+ * Returns a function that closes a server's socket while the server still looks open, so that the app's own `close()`
+ * succeeds later, and calls `onClose`. All else is done beforehand, since the close must follow a poll at once.
+ */
+export function prepareSocketClose(server: Internal, handle: ListenHandle, onClose: () => void): () => void {
+  const address = server.address()
+  const getsockname = (out: object): number => {
+    Object.assign(out, address)
+    return 0
+  }
+  const closedHandle = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
+  return () => {
+    if (listenHandleOf(server) !== handle) return
+    handle.close()
+    server._handle = closedHandle
+  }
+}
