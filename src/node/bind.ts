@@ -5,20 +5,9 @@ import type { SendHandle } from 'node:child_process'
 import type { Worker } from 'node:cluster'
 import net from 'node:net'
 import { relative } from 'node:path'
-import { privateMessages } from './messages'
+import { sendAsNode } from './messages'
 import { isNodeItself } from './runtime'
-
-/** What Node asks for when a server listens. A Unix socket has the port -1, and UDP a text as its `addressType`. */
-export interface SocketQuery {
-  address: string | null
-  port: number | null
-  addressType: number | string | null
-  fd?: number
-  flags?: number
-  backlog?: number
-  readableAll?: boolean
-  writableAll?: boolean
-}
+import type { SocketQuery } from './socket-query'
 
 export type BoundHandle = SendHandle & { readonly fd: number; close(): void }
 type Internal = BoundHandle & { unref(): void; getsockname?(out: object): number; fchmod?(mode: number): number }
@@ -85,6 +74,6 @@ export function watchNodeListens(
     // Node's own listener comes next, and passes over a message without one.
     message.act = undefined
     const answer = { ack: message.seq, errno: 0, key: socket.key, data: socket.tickets ?? message.data }
-    void privateMessages('NODE_CLUSTER').send(worker.process, answer, socket.handle)
+    sendAsNode(worker.process, answer, socket.handle)
   })
 }

@@ -3,25 +3,40 @@
 // message.
 import cluster from 'node:cluster'
 import type { Server } from 'node:net'
-import type { SocketQuery } from './bind'
 import type { ListenHandle } from './listen-handles'
-import { privateMessages } from './messages'
+import { sendAsNode } from './messages'
+import type { SocketQuery } from './socket-query'
 
 interface Internal extends Server {
   _handle?: ListenHandle | null
   _listen2?(...args: unknown[]): void
 }
 
-export type Answer = (errno: number, handle?: ListenHandle) => void
-type GetServer = (server: Server, query: SocketQuery, answer: Answer) => void
+type GetServer = (server: Server, query: SocketQuery, done: (errno: number, handle: ListenHandle) => void) => void
+
+/** A `listen()` that waits for its socket. One of the three functions ends it. */
+export interface ListenRequest {
+  server: Server
+  query: SocketQuery
+  succeed(handle: ListenHandle): void
+  fail(errno: number): void
+  /** Leaves it to Node's own distribution. */
+  askNode(): void
+}
 
 /** Has `provide` answer each `listen()` that Node would ask its master for. Returns whether that is possible here. */
-export function provideSockets(provide: (...args: [...Parameters<GetServer>, askNode: () => void]) => void): boolean {
-  const internals = cluster as { _getServer?: GetServer }
-  const getServer = internals._getServer
-  if (!getServer) return false
-  internals._getServer = (...args) => provide(...args, () => getServer.apply(cluster, args))
-  return true
+export function provideSockets(provide: (request: ListenRequest) => void): boolean {
+  const getServer = Reflect.get(cluster, '_getServer') as GetServer | undefined
+  const ours: GetServer = (server, query, done) =>
+    provide({
+      server,
+      query,
+      succeed: (handle) => done(0, handle),
+      // Node closes the handle of a server that was closed meanwhile, also where there is none.
+      fail: (errno) => done(errno, { close() {} }),
+      askNode: () => getServer?.call(cluster, server, query, done),
+    })
+  return getServer !== undefined && Reflect.set(cluster, '_getServer', ours)
 }
 
 /** Has Node emit its own `listening` events in the master. */
@@ -29,7 +44,7 @@ export function announceListening(server: Server, query: SocketQuery): void {
   const address = server.address()
   const port = (typeof address === 'object' && address?.port) || query.port
   if (cluster.worker) Object.assign(cluster.worker, { state: 'listening' })
-  void privateMessages('NODE_CLUSTER').send(process, { act: 'listening', ...query, port })
+  sendAsNode(process, { act: 'listening', ...query, port })
 }
 
 /**
@@ -47,9 +62,9 @@ export function shareReusedPort(server: Internal): void {
     const attemptId = Reflect.get(server, '_listeningId')
     ;(cluster as unknown as { _getServer: GetServer })._getServer(server, query, (errno, handle) => {
       // It was closed meanwhile.
-      if (Reflect.get(server, '_listeningId') !== attemptId) return void handle?.close()
+      if (Reflect.get(server, '_listeningId') !== attemptId) return void handle.close()
       // Without a handle Node binds by itself, and reports the failure in its own words.
-      if (!errno) server._handle = handle ?? null
+      if (!errno) server._handle = handle
       listen.apply(server, args)
     })
   }

@@ -1,7 +1,9 @@
 // Messages between a master and a worker that the app's `message` listeners never see.
 // Undocumented: Node delivers a message whose `cmd` starts with NODE_ as `internalMessage`.
 import type { SendHandle } from 'node:child_process'
-import type { EventEmitter } from 'node:events'
+import { EventEmitter } from 'node:events'
+
+const OURS = 'NODE_THRONGED'
 
 /** `process` in a worker, a child process in the master. */
 export interface Peer extends EventEmitter {
@@ -9,24 +11,44 @@ export interface Peer extends EventEmitter {
   send?(message: object, handle: SendHandle, options: object, done: (error: Error | null) => void): boolean
 }
 
-export interface PrivateMessages<Message> {
+export interface Messages<Message extends { type: string }> {
   /** Resolves to whether the message was written. A peer that has gone is no error: its exit is handled elsewhere. */
   send(peer: Peer, message: Message, handle?: SendHandle): Promise<boolean>
-  /** Hears every message of this `cmd`, so a listener must pass over those that it does not know. */
-  receive(peer: Peer, listener: (message: Message, handle?: SendHandle) => void): void
+  /** Calls `listener` with each message of that type. A type that nobody listens for is passed over. */
+  on<Type extends Message['type']>(
+    peer: Peer,
+    type: Type,
+    listener: (message: Extract<Message, { type: Type }>, handle?: SendHandle) => void,
+  ): void
 }
 
-export function privateMessages<Message extends object>(cmd = 'NODE_THRONGED'): PrivateMessages<Message> {
+export function messages<Message extends { type: string }>(): Messages<Message> {
+  const byPeer = new WeakMap<Peer, EventEmitter>()
   return {
-    send: (peer, message, handle) =>
-      new Promise((resolve) => {
-        if (!peer.connected) resolve(false)
-        else peer.send?.({ cmd, ...message }, handle, {}, (error) => resolve(!error))
-      }),
-    receive(peer, listener) {
-      peer.on('internalMessage', (message: Message & { cmd: string }, handle?: SendHandle) => {
-        if (message.cmd === cmd) listener(message, handle)
-      })
+    send: (peer, message, handle) => write(peer, { cmd: OURS, ...message }, handle),
+    on(peer, type, listener) {
+      const byType = byPeer.get(peer) ?? emitterFor(peer)
+      byPeer.set(peer, byType.on(type, listener))
     },
   }
+}
+
+/** Sends a message of `node:cluster`'s own protocol. */
+export function sendAsNode(peer: Peer, message: object, handle?: SendHandle): void {
+  void write(peer, { cmd: 'NODE_CLUSTER', ...message }, handle)
+}
+
+function write(peer: Peer, message: object, handle: SendHandle): Promise<boolean> {
+  return new Promise((resolve) => {
+    if (!peer.connected) resolve(false)
+    else peer.send?.(message, handle, {}, (error) => resolve(!error))
+  })
+}
+
+function emitterFor(peer: Peer): EventEmitter {
+  const byType = new EventEmitter()
+  peer.on('internalMessage', (message: { cmd: string; type: string }, handle?: SendHandle) => {
+    if (message.cmd === OURS) byType.emit(message.type, message, handle)
+  })
+  return byType
 }

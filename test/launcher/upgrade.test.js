@@ -90,7 +90,7 @@ for (const [newer, numbers] of [
       for (const name of ['package.json', 'tsconfig.json', '.build.js', 'src']) {
         fs.cpSync(join(ROOT, name), join(dir, name), { recursive: true })
       }
-      const file = join(dir, 'src/launcher/channel.ts')
+      const file = join(dir, 'src/protocol.ts')
       fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(/PROTOCOL = 1\b/, 'PROTOCOL = 99'))
     })
     const app = await start(t, newer === 'master' ? future : ROOT)

@@ -15,7 +15,7 @@ const files = fs
       target.startsWith('.') ? relative(SOURCE, resolve(SOURCE, dirname(file), target)) : target,
     )
     const own = imports.filter((target) =>
-      /^(launcher|traffic|api|node\/|kit|plugins|http|cli|index|contract)/.test(target),
+      /^(launcher|traffic|api|node\/|kit|plugins|http|cli|index|contract|protocol)/.test(target),
     )
     return { name: file.replace(/\.ts$/, ''), code, imports, own }
   })
@@ -23,12 +23,12 @@ const files = fs
 /** By the first pattern that fits a file: what it may import besides the contract and kit. */
 const LAYERS = [
   [/^(contract|kit\/)/, () => /^$/],
-  [/^node\//, () => /^node\//],
+  [/^(node\/|protocol$)/, () => /^node\//],
   [/^launcher\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$))`)],
   [/^launcher\//, () => /^(node\/|launcher\/(?!master|worker))/],
   [
     /^traffic\/(master|worker)\//,
-    (side) => new RegExp(`^(node/|launcher/(attachment|channel|options|times)$|traffic/(${side}/|(?!master|worker)))`),
+    (side) => new RegExp(`^(node/|launcher/(attachment|options|times)$|traffic/(${side}/|(?!master|worker)))`),
   ],
   [/^traffic\//, () => /^(node\/|traffic\/(?!master|worker))/],
   [/^api\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$)|api/${side}/)`)],
@@ -42,7 +42,8 @@ const LAYERS = [
 test('imports point down, and a plugin reaches the core through the contract alone', () => {
   for (const { name, own } of files) {
     const [pattern, allowed] = LAYERS.find(([layer]) => layer.test(name)) ?? assert.fail(`${name} is in no layer`)
-    for (const target of own.filter((path) => !/^(contract$|kit\/)/.test(path))) {
+    const forAll = /^(launcher|traffic|api)\//.test(name) ? /^(contract$|protocol$|kit\/)/ : /^(contract$|kit\/)/
+    for (const target of own.filter((path) => !forAll.test(path))) {
       assert.match(target, allowed(name.match(pattern)[1]), `${name} imports ${target}`)
     }
   }

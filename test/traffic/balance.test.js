@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { Balancer, excess, offers } = require('../../dist/traffic/master/balance')
-const { REPORT_DELAY } = require('../../dist/traffic/protocol')
+const { REPORT_DELAY } = require('../../dist/protocol')
 const { fc, holds } = require('../support/property')
 
 test('shedding leaves nobody below the mean, and nobody far above it', () =>

@@ -1,7 +1,7 @@
 // Runs in a worker: its end of the plugins' channels.
 import type { SendHandle } from 'node:child_process'
 import type { Self, WorkerChannel } from '../../contract'
-import { toMaster, toWorker } from '../../launcher/channel'
+import { toMaster, toWorker } from '../../protocol'
 
 /** `leaving` counts the sockets that wait for their turn to be sent, and would be lost with this process. */
 export function pluginChannels(): { channel: Self['channel']; leaving(): number } {
@@ -13,8 +13,7 @@ export function pluginChannels(): { channel: Self['channel']; leaving(): number 
     channels.set(name, entry)
     return entry
   }
-  toWorker.receive(process, (message, handle) => {
-    if (message.type !== 'plugin') return
+  toWorker.on(process, 'plugin', (message, handle) => {
     const { listeners, unheard } = named(message.name)
     if (listeners.length === 0) unheard.push([message.body, handle])
     for (const listener of listeners) listener(message.body, handle)

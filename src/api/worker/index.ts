@@ -1,9 +1,9 @@
 // Runs in a worker: the `self` that the app and its plugins see.
 import type { Log, Self } from '../../contract'
 import type { WorkerTraffic } from '../../launcher/attachment'
-import { PROTOCOL_VARIABLE, toMaster } from '../../launcher/channel'
 import type { Config } from '../../launcher/options'
 import type { Stop } from '../../launcher/worker/stop'
+import { PROTOCOL_VARIABLE, toMaster } from '../../protocol'
 import { pluginChannels } from './channels'
 
 export function createSelf(

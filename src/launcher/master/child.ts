@@ -7,8 +7,8 @@ import { nameOf } from '../../kit/log'
 import { dropLateSockets } from '../../node/channel-end'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
+import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
 import type { Readiness } from '../attachment'
-import { PROTOCOL, protocolMismatch, type ToMaster, type ToWorker, toMaster, toWorker } from '../channel'
 import type { MasterConfig } from './options'
 import type { Claim, Member } from './pool'
 import type { Supervisor } from './supervisor'
@@ -85,7 +85,7 @@ export class Child implements Member {
     if (!this.pid) return
     process.nextTick(() => this.supervisor.forked(this, worker))
     dropLateSockets(worker.process)
-    toMaster.receive(worker.process, (message) => this.receive(message))
+    this.receiveFrom(worker)
     this.readiness = this.supervisor.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
@@ -93,23 +93,25 @@ export class Child implements Member {
     )
   }
 
-  receive(message: ToMaster): void {
-    if (message.type === 'hello') {
-      const mismatch = protocolMismatch(PROTOCOL, message.protocol)
+  private receiveFrom({ process: peer }: Worker): void {
+    toMaster.on(peer, 'hello', ({ protocol }) => {
+      const mismatch = protocolMismatch(PROTOCOL, protocol)
       if (mismatch) return this.kill(mismatch)
       this.outbox.open()
       this.known.greeted = true
       this.readiness?.add({})
-    } else if (message.type === 'booted') this.readiness?.add({ booted: true, running: message.running ?? false })
-    else if (message.type === 'ready') this.readiness?.add({ declared: true })
-    else if (message.type === 'leaving') {
+    })
+    toMaster.on(peer, 'booted', ({ running = false }) => this.readiness?.add({ booted: true, running }))
+    toMaster.on(peer, 'ready', () => this.readiness?.add({ declared: true }))
+    toMaster.on(peer, 'leaving', () => {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
-    } else if (message.type === 'crash') {
-      this.known.crash ??= message
-      if (message.drains) this.leave('crash')
-    }
+    })
+    toMaster.on(peer, 'crash', (report) => {
+      this.known.crash ??= report
+      if (report.drains) this.leave('crash')
+    })
   }
 
   private progress(becameReady: boolean): void {

@@ -2,7 +2,7 @@
 import type { Worker } from 'node:cluster'
 import { type Origin, originIfDeleted, originOf } from '../../kit/origin'
 import { type ForkSettings, forkSettings, forkWith } from '../../node/fork-settings'
-import { PROTOCOL, PROTOCOL_VARIABLE } from '../channel'
+import { PROTOCOL, PROTOCOL_VARIABLE } from '../../protocol'
 
 export interface Recipe extends ForkSettings {
   readonly slot: number

@@ -6,8 +6,8 @@ import { reportOf } from '../../node/crash-reports'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
 import { leaveDyingMaster } from '../../node/worker-record'
+import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../../protocol'
 import type { WorkerTraffic } from '../attachment'
-import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 import { Stop } from './stop'
@@ -26,8 +26,7 @@ export async function runWorker(
   const self = createSelf(config, { id: worker.id, slot }, traffic, stop)
 
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
-  toWorker.receive(process, (message) => {
-    if (message.type !== 'stop') return
+  toWorker.on(process, 'stop', (message) => {
     if (message.cause === 'orphan') leaveDyingMaster()
     stop.begin(message.cause, message.signal, message.grace)
   })

@@ -9,8 +9,8 @@ import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { deliver, hasOwnHandler } from '../../node/signals'
 import { delayPlannedDisconnect, disconnectFromMaster, outliveMaster } from '../../node/worker-record'
+import { toMaster, toWorker } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
-import { toMaster, toWorker } from '../channel'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 
@@ -155,5 +155,5 @@ export class Stop {
 }
 
 function masterHasHeard(): Promise<void> {
-  return new Promise((resolve) => toWorker.receive(process, ({ type }) => type === 'heard' && resolve()))
+  return new Promise((resolve) => toWorker.on(process, 'heard', () => resolve()))
 }

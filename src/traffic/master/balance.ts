@@ -1,7 +1,7 @@
 // Runs in the master: which workers hold more than their share of connections.
 import type { Worker } from 'node:cluster'
 import { after } from '../../kit/clock'
-import { orders, REPORT_DELAY } from '../protocol'
+import { REPORT_DELAY, toWorker } from '../../protocol'
 
 /** How many connections each worker should shed, given how many each holds. */
 export function excess(counts: readonly number[]): number[] {
@@ -67,7 +67,7 @@ export class Balancer {
     const amounts = this.policy(serving.map(([, count]) => count ?? 0))
     for (const [index, [worker]] of serving.entries()) {
       const count = amounts[index] ?? 0
-      if (this.ordered.delete(worker) || count > 0) void orders.send(worker.process, { type: this.type, count })
+      if (this.ordered.delete(worker) || count > 0) void toWorker.send(worker.process, { type: this.type, count })
       if (count > 0) this.ordered.add(worker)
     }
   }

@@ -3,9 +3,10 @@ import cluster, { type Worker } from 'node:cluster'
 import { oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
-import { canHoldSockets, type LentSocket, type SocketQuery, watchNodeListens } from '../../node/bind'
+import { canHoldSockets, type LentSocket, watchNodeListens } from '../../node/bind'
+import type { SocketQuery } from '../../node/socket-query'
+import { keyOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
-import { converse, keyOf, orders, reports, SOCKETS_VARIABLE } from '../protocol'
 import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
 import { Evidence, READY_WHEN } from './readiness'
@@ -34,17 +35,17 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
 
   function follow(worker: Worker): void {
     if (!worker.process.pid) return
-    reports.receive(worker.process, (report) => {
-      if (gone.has(worker)) return
-      if (report.type === 'inUse') log.once(`${report.reason}. ${IN_USE}`)
-      else if (!direct) return
-      else if (report.type === 'bind') ports.grant(worker, report, held.has(worker))
-      else if (report.type === 'release') ports.release(worker, report.key)
-      else if (report.type === 'connections') keptAlive.note(worker, report.count)
-      else if (report.type === 'lasting') lasting.note(worker, report.count)
-    })
+    const peer = worker.process
+    toMaster.on(peer, 'inUse', ({ reason }) => gone.has(worker) || log.once(`${reason}. ${IN_USE}`))
     if (!direct) return
-    converse(worker.process, ({ ask, key }) => ask === 'free' && ports.closeUnused((kept) => kept.includes(key)))
+    toMaster.on(peer, 'bind', (request) => gone.has(worker) || ports.grant(worker, request, held.has(worker)))
+    toMaster.on(peer, 'release', ({ key }) => ports.release(worker, key))
+    toMaster.on(peer, 'connections', ({ count }) => keptAlive.note(worker, count))
+    toMaster.on(peer, 'lasting', ({ count }) => lasting.note(worker, count))
+    toMaster.on(peer, 'question', ({ ref, question }) => {
+      const answer = question.ask === 'free' && ports.closeUnused((kept) => kept.includes(question.key))
+      void toWorker.send(peer, { type: 'answer', ref, answer })
+    })
     watchNodeListens(
       worker,
       (query, index) => lend(worker, query, index),
@@ -62,7 +63,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   }
 
   function admit(worker: Worker): void {
-    if (held.delete(worker)) void orders.send(worker.process, { type: 'open' })
+    if (held.delete(worker)) void toWorker.send(worker.process, { type: 'open' })
     keptAlive.add(worker)
     lasting.add(worker)
   }
@@ -115,5 +116,5 @@ function countSockets(worker: Worker, listener: (sockets: number) => void): void
   worker.on('listening', ({ addressType }) => {
     if (/^udp/.test(String(addressType))) count({ datagrams: listening.datagrams + 1 })
   })
-  reports.receive(worker.process, (report) => report.type === 'listening' && count({ servers: report.count }))
+  toMaster.on(worker.process, 'listening', (report) => count({ servers: report.count }))
 }

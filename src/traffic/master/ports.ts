@@ -2,11 +2,12 @@
 import type { Worker } from 'node:cluster'
 import type { Server } from 'node:net'
 import type { Log } from '../../contract'
-import { handleOfServer, type SocketQuery } from '../../node/bind'
-import { orders, type Report } from '../protocol'
+import { handleOfServer } from '../../node/bind'
+import type { SocketQuery } from '../../node/socket-query'
+import { type ToMaster, toWorker } from '../../protocol'
 import { HeldSocket } from './socket'
 
-type Request = Extract<Report, { type: 'bind' }>
+type Request = Extract<ToMaster, { type: 'bind' }>
 
 export class Ports {
   private readonly bound = new Map<string, HeldSocket>()
@@ -31,13 +32,13 @@ export class Ports {
     const socket = this.offered.get(query.fd) ?? this.find(key, query)
     if (typeof socket === 'number') {
       const askNode = this.leftToNode.has(key)
-      return void orders.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
+      return void toWorker.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
     this.agreeOnTickets(socket, request)
     // A socket that only the new code has takes no client from an old worker, and its app may need it to get ready.
     const held = unproven && (earlier !== undefined || this.offered.has(query.fd))
     socket.users.add(worker)
-    void orders.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
+    void toWorker.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
     if (earlier && earlier !== socket && query.port === -1) this.succeed(earlier, socket, key, worker)
   }
 
@@ -100,13 +101,13 @@ export class Ports {
     const others = [...earlier.users].filter((worker) => worker !== asker)
     for (const worker of others) {
       socket.users.add(worker)
-      void orders.send(worker.process, { type: 'rebound', key }, socket.handle)
+      void toWorker.send(worker.process, { type: 'rebound', key }, socket.handle)
     }
     if (others.length > 0) earlier.close()
     else {
       // A worker that dies first never confirms the message.
       asker.once('exit', () => earlier.close())
-      void orders.send(asker.process, { type: 'leftover', key }, earlier.handle).then(() => earlier.close())
+      void toWorker.send(asker.process, { type: 'leftover', key }, earlier.handle).then(() => earlier.close())
     }
   }
 
@@ -114,6 +115,7 @@ export class Ports {
   private agreeOnTickets(socket: HeldSocket, { key, tickets, ownTickets = false }: Request): void {
     if (socket.tickets && !ownTickets && !socket.ownTickets) return
     Object.assign(socket, { tickets, ownTickets })
-    if (tickets) for (const worker of socket.users) void orders.send(worker.process, { type: 'tickets', key, tickets })
+    if (tickets)
+      for (const worker of socket.users) void toWorker.send(worker.process, { type: 'tickets', key, tickets })
   }
 }

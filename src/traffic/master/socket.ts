@@ -2,7 +2,8 @@
 import type { Worker } from 'node:cluster'
 import { lstatSync, renameSync, rmSync } from 'node:fs'
 import { attempt } from '../../kit/attempt'
-import { type BoundHandle, bindWithoutListening, type SocketQuery } from '../../node/bind'
+import { type BoundHandle, bindWithoutListening } from '../../node/bind'
+import type { SocketQuery } from '../../node/socket-query'
 
 export class HeldSocket {
   readonly users = new Set<Worker>()

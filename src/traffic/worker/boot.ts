@@ -1,5 +1,5 @@
 // Runs in a worker: tells the master when the app has asked for all the sockets that it is going to.
-import { toMaster } from '../../launcher/channel'
+import { toMaster } from '../../protocol'
 import type { Servers } from './servers'
 
 /** A worker function that has run this long is taken to be the worker's main loop. */

@@ -1,6 +1,6 @@
 // Runs in a worker: tells the master how many connections it holds, for the balance.
 import type { Socket } from 'node:net'
-import { REPORT_DELAY, reports } from '../protocol'
+import { REPORT_DELAY, toMaster } from '../../protocol'
 
 /** Lasting connections cannot be moved later, so they are counted sooner, while there are few enough to count often. */
 const LASTING = { leastDelay: 10, delayEach: 0.05 }
@@ -38,7 +38,7 @@ export class Census {
     if (count < sockets.length) this.changed()
     // An order to shed is used up, so the master is reminded of a count that stays.
     if (count !== this.reported || (count > 0 && this.type === 'connections')) {
-      void reports.send(process, { type: this.type, count })
+      void toMaster.send(process, { type: this.type, count })
     }
     this.reported = count
   }

@@ -4,8 +4,8 @@ import { onFatalError } from '../../kit/exit'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
+import { toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
-import { orders } from '../protocol'
 import { followBoot } from './boot'
 import { beginDrain } from './drain'
 import { explainInUse, Servers } from './servers'
@@ -13,7 +13,7 @@ import { explainInUse, Servers } from './servers'
 export function attachToWorker({ options, log }: Config, id: number, times: StopTimes): WorkerTraffic {
   const servers = new Servers(readKeepAlive(options), log)
   const { connections } = servers
-  orders.receive(process, (order) => order.type === 'shed' && connections.shed(order.count))
+  toWorker.on(process, 'shed', ({ count }) => connections.shed(count))
   onFatalError(explainInUse)
 
   return {

@@ -1,14 +1,13 @@
-// Runs in a worker: makes `server.listen()` ask our master, which keeps the socket open between workers.
+// Runs in a worker: gets each listening socket from our master, which keeps it open between workers.
 import type { Server } from 'node:net'
 import { resolve } from 'node:path'
-import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
-import type { SocketQuery } from '../../node/bind'
-import { type Answer, announceListening, provideSockets, retryWhenFreed, shareReusedPort } from '../../node/listen'
-import { type ListenOptions, watchListens } from '../../node/listen-events'
+import { Questions } from '../../kit/questions'
+import { announceListening, type ListenRequest, retryWhenFreed, shareReusedPort } from '../../node/listen'
+import type { ListenOptions } from '../../node/listen-events'
 import { afterClose, listenHandleOf, type SharedSocket } from '../../node/listen-handles'
 import { appChoseTickets, noteChosenTickets, ticketsOf, useTickets } from '../../node/tickets'
-import { converse, keyOf, type Order, orders, reports } from '../protocol'
+import { keyOf, type ToWorker, toMaster, toWorker } from '../../protocol'
 import { Acceptor, type WorkerLoad } from './acceptor'
 import { Descriptors } from './descriptors'
 
@@ -17,130 +16,132 @@ const RELEASE_WAIT = 1000
 
 export class DirectSockets implements WorkerLoad {
   isOverShare = false
-  readonly descriptors = new Descriptors(() => this.descriptorsChanged())
-  private readonly ask = converse(process, () => false)
-  private stopping = false
-  /** By key. A socket that has been asked for and not granted yet has what takes the answer. */
-  private readonly sockets = new Map<string, Acceptor | ((bound: Bound, socket?: SharedSocket) => void)>()
-  private readonly closed = new Set<string>()
-  /** Those whose connections may be waiting for room, also after their socket has closed. */
-  private readonly acceptors = new Set<Acceptor>()
+  readonly descriptors: Descriptors
+  /** By key: a socket that has been asked for, and later what accepts from it. */
+  private readonly sockets = new Map<string, ListenRequest | Acceptor>()
+  /** Those whose socket has closed while connections were still waiting for room. */
+  private readonly closing = new Set<Acceptor>()
+  /** The keys of sockets that the app has closed, and that the master has not been told of. */
+  private readonly unreleased = new Set<string>()
+  private readonly questions = new Questions<boolean>()
 
-  /** `isForCleanup` tells a server that a stopping app listens on deliberately. */
-  constructor(
-    isForCleanup: (server: Server) => boolean,
-    private readonly log: Log,
-  ) {
-    orders.receive(process, (order, handle) => this.obey(order, handle as SharedSocket | undefined))
+  constructor(onOutOfDescriptors: () => void) {
+    this.descriptors = new Descriptors(() => {
+      if (this.descriptors.areExhausted) onOutOfDescriptors()
+      this.update()
+    })
     noteChosenTickets()
-    provideSockets((server, query, answer, askNode) => {
-      // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
-      if (typeof query.addressType === 'string' || isForCleanup(server)) askNode()
-      else if (!this.stopping) this.request(server, query, answer, askNode)
+    toWorker.on(process, 'bound', (answer, socket) => this.bound(answer, socket as SharedSocket | undefined))
+    toWorker.on(process, 'answer', ({ ref, answer }) => this.questions.answer(ref, answer))
+    toWorker.on(process, 'open', () => {
+      for (const acceptor of this.acceptors()) if (acceptor.isHeld) acceptor.open()
     })
-    watchListens((server, options) => {
-      if (options.reusePort === true && Number(options.port) > 0) shareReusedPort(server)
-      else if (options.exclusive) retryWhenFreed(server, () => this.free(options))
+    toWorker.on(process, 'tickets', ({ key, tickets }) => {
+      const acceptor = this.sockets.get(key)
+      if (acceptor instanceof Acceptor) useTickets(acceptor.server, tickets)
     })
+    for (const type of ['rebound', 'leftover'] as const) {
+      toWorker.on(process, type, ({ key }, handle) => {
+        const [acceptor, socket] = [this.sockets.get(key), handle as unknown as SharedSocket]
+        if (!(acceptor instanceof Acceptor)) socket.close()
+        else if (type === 'rebound') acceptor.replaceSocket(socket)
+        else acceptor.empty(socket)
+      })
+    }
   }
 
-  /** The master may still hold the address for a worker that is gone, or for a server that this one has closed. */
-  private free({ port, path }: ListenOptions): Promise<unknown> {
-    this.releaseClosed()
-    const key = typeof path === 'string' ? `${resolve(path)}:-1:` : `:${Number(port)}:`
-    return this.ask({ ask: 'free', key }, { timeout: RELEASE_WAIT })
-  }
-
-  beginStop(): void {
-    this.stopping = true
-    for (const acceptor of this.granted()) if (acceptor.isHeld) acceptor.close()
-  }
-
-  private granted(): Acceptor[] {
-    return [...this.sockets.values()].filter((socket) => socket instanceof Acceptor)
+  /** How many connections have been accepted that no server has yet. */
+  get waiting(): number {
+    return this.acceptors().reduce((sum, { waiting }) => sum + waiting.length, 0)
   }
 
   acceptorOf(server: Server): Acceptor | undefined {
-    return this.granted().find((acceptor) => acceptor.server === server)
+    return this.acceptors().find(({ standIn }) => standIn === listenHandleOf(server))
   }
 
-  get waiting(): number {
-    return [...this.acceptors].reduce((sum, { waiting }) => sum + waiting.length, 0)
-  }
-
+  /** Call this when a connection has closed, or the worker's load has changed. */
   update(): void {
-    for (const acceptor of this.acceptors) acceptor.update()
+    for (const acceptor of this.acceptors()) {
+      acceptor.update()
+      if (acceptor.waiting.length === 0) this.closing.delete(acceptor)
+    }
   }
 
-  private descriptorsChanged(): void {
-    if (this.descriptors.areExhausted) this.log.once('a worker has run out of file descriptors')
-    this.update()
+  /** A worker that never accepted must not be the last to let go of a socket, whose queue would be reset. */
+  closeHeld(): void {
+    for (const acceptor of this.acceptors()) if (acceptor.isHeld) acceptor.close()
   }
 
-  private request(server: Server, asked: SocketQuery, answer: Answer, askNode: () => void): void {
+  /** For the two options of `listen()` with which Node would not ask a master at all. */
+  prepareListen(server: Server, options: ListenOptions): void {
+    if (options.reusePort === true && Number(options.port) > 0) shareReusedPort(server)
+    else if (options.exclusive) retryWhenFreed(server, () => this.free(options))
+  }
+
+  request(request: ListenRequest): void {
+    const { server, query: asked } = request
     const isPath = asked.port === -1 && asked.address && !asked.address.startsWith('\0')
     const query = { ...asked, address: isPath ? resolve(asked.address as string) : asked.address }
     let index = 0
     while (this.sockets.has(keyOf(query, index))) index++
     const key = keyOf(query, index)
     // To listen again on an address keeps its queue, but a second listen(0) asks for another port.
-    if (query.port !== 0) this.closed.delete(key)
-    this.releaseClosed()
-
-    this.sockets.set(key, ({ errno, tickets, askNode: nodeHasIt, held }, socket) => {
-      this.sockets.delete(key)
-      if (!socket) return nodeHasIt ? askNode() : answer(errno)
-      const acceptor = new Acceptor(server, socket, query.backlog, this)
-      this.sockets.set(key, acceptor)
-      afterClose(acceptor.standIn, () => this.letGo(server, key))
-      const failure = held ? 0 : acceptor.open()
-      if (failure) {
-        acceptor.standIn.close()
-        return answer(failure)
-      }
-      useTickets(server, tickets)
-      this.acceptors.add(acceptor)
-      this.descriptors.watch()
-      answer(0, acceptor.standIn)
-      if (listenHandleOf(server) === acceptor.standIn) announceListening(server, query)
-    })
-    void reports.send(process, {
-      type: 'bind',
-      key,
-      query,
-      tickets: ticketsOf(server),
-      ownTickets: appChoseTickets(server),
-    })
+    if (query.port !== 0) this.unreleased.delete(key)
+    this.release()
+    this.sockets.set(key, { ...request, query })
+    const [tickets, ownTickets] = [ticketsOf(server), appChoseTickets(server)]
+    void toMaster.send(process, { type: 'bind', key, query, tickets, ownTickets })
   }
 
-  private letGo(server: Server, key: string): void {
+  private bound(answer: Extract<ToWorker, { type: 'bound' }>, socket: SharedSocket | undefined): void {
+    const { key } = answer
+    const request = this.sockets.get(key)
+    if (!request || request instanceof Acceptor) return
     this.sockets.delete(key)
-    this.closed.add(key)
-    // `server.close(() => process.exit(1))` is a crash, not a release: the worker must outlive the close.
-    server.once('close', () => setImmediate(() => this.releaseClosed()))
-    after(RELEASE_WAIT, () => this.releaseClosed())
-  }
+    if (!socket) return answer.askNode ? request.askNode() : request.fail(answer.errno)
 
-  private releaseClosed(): void {
-    for (const key of this.closed) void reports.send(process, { type: 'release', key })
-    this.closed.clear()
-  }
-
-  private obey(order: Order, socket: SharedSocket | undefined): void {
-    if (order.type === 'offer') {
-      this.isOverShare = order.count > 0
-      this.update()
+    const { server, query } = request
+    const acceptor = new Acceptor(server, socket, query.backlog, this)
+    this.sockets.set(key, acceptor)
+    afterClose(acceptor.standIn, () => this.closed(acceptor, key))
+    const errno = answer.held ? 0 : acceptor.open()
+    if (errno) {
+      acceptor.standIn.close()
+      return request.fail(errno)
     }
-    if (order.type === 'open') for (const acceptor of this.granted()) if (acceptor.isHeld) acceptor.open()
-    if (!('key' in order)) return
-    const held = this.sockets.get(order.key)
-    if (!(held instanceof Acceptor)) {
-      if (order.type === 'bound') held?.(order, socket)
-      else socket?.close()
-    } else if (order.type === 'tickets') useTickets(held.server, order.tickets)
-    else if (order.type === 'rebound' && socket) held.replaceSocket(socket)
-    else if (order.type === 'leftover' && socket) held.empty(socket)
+    this.descriptors.watch()
+    useTickets(server, answer.tickets)
+    request.succeed(acceptor.standIn)
+    if (listenHandleOf(server) === acceptor.standIn) announceListening(server, query)
+  }
+
+  private closed(acceptor: Acceptor, key: string): void {
+    this.sockets.delete(key)
+    if (acceptor.waiting.length > 0) this.closing.add(acceptor)
+    this.unreleased.add(key)
+    // `server.close(() => process.exit(1))` is a crash, not a release: the worker must outlive the close.
+    acceptor.server.once('close', () => setImmediate(() => this.release()))
+    after(RELEASE_WAIT, () => this.release())
+  }
+
+  private release(): void {
+    for (const key of this.unreleased) void toMaster.send(process, { type: 'release', key })
+    this.unreleased.clear()
+  }
+
+  /** The master may still hold the address for a worker that is gone, or for a server that this one has closed. */
+  private free({ port, path }: ListenOptions): Promise<boolean | undefined> {
+    this.release()
+    const question = {
+      ask: 'free',
+      key: typeof path === 'string' ? `${resolve(path)}:-1:` : `:${Number(port)}:`,
+    } as const
+    return this.questions.ask((ref) => toMaster.send(process, { type: 'question', ref, question }), {
+      timeout: RELEASE_WAIT,
+    })
+  }
+
+  private acceptors(): Acceptor[] {
+    return [...this.sockets.values(), ...this.closing].filter((socket) => socket instanceof Acceptor)
   }
 }
-
-type Bound = Extract<Order, { type: 'bound' }>

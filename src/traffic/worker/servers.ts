@@ -3,11 +3,12 @@ import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
+import { provideSockets } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
 import { afterClose, listenHandleOf } from '../../node/listen-handles'
+import { SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { Connections } from '../connections'
 import { applyKeepAlive } from '../keep-alive'
-import { reports, SOCKETS_VARIABLE } from '../protocol'
 import { Census } from './census'
 import { DirectSockets } from './listen'
 
@@ -37,14 +38,27 @@ export class Servers {
   readonly direct: DirectSockets | undefined
   /** Whether a `listen()` now is part of a stopping app's cleanup. */
   cleaningUp = false
+  private stopping = false
   private readonly forCleanup = new WeakSet<Server>()
 
   constructor(
     private readonly keepAlive: number | undefined,
     private readonly log: Log,
   ) {
-    if (process.env[SOCKETS_VARIABLE] === 'direct')
-      this.direct = new DirectSockets((server) => this.isForCleanup(server), log)
+    if (process.env[SOCKETS_VARIABLE] === 'direct') {
+      const direct = new DirectSockets(() => log.once('a worker has run out of file descriptors'))
+      this.direct = direct
+      provideSockets((request) => {
+        // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
+        if (typeof request.query.addressType === 'string' || this.isForCleanup(request.server)) request.askNode()
+        else if (!this.stopping) direct.request(request)
+      })
+      watchListens((server, options) => direct.prepareListen(server, options))
+      toWorker.on(process, 'offer', ({ count }) => {
+        direct.isOverShare = count > 0
+        direct.update()
+      })
+    }
     watchListens(
       (server) => this.ask(server),
       (server) => this.add(server),
@@ -57,7 +71,8 @@ export class Servers {
 
   /** Takes no more connections from other workers, and no more sockets for a boot. */
   beginStop(): void {
-    this.direct?.beginStop()
+    this.stopping = true
+    this.direct?.closeHeld()
   }
 
   /** How many connections have been accepted that no server has yet. */
@@ -99,7 +114,7 @@ export class Servers {
   }
 
   private add(server: Server): void {
-    const reportSockets = (): void => void reports.send(process, { type: 'listening', count: this.listening.size })
+    const reportSockets = (): void => void toMaster.send(process, { type: 'listening', count: this.listening.size })
     this.listening.add(server)
     afterClose(listenHandleOf(server), () => {
       this.listening.delete(server)
@@ -135,6 +150,6 @@ function isHttp(server: Server): server is Server & { keepAliveTimeout: unknown 
 /** Has the master explain an address in use, once, however many workers meet it. */
 export function explainInUse(error: unknown): void {
   if (error instanceof Error && 'code' in error && error.code === 'EADDRINUSE') {
-    void reports.send(process, { type: 'inUse', reason: error.message })
+    void toMaster.send(process, { type: 'inUse', reason: error.message })
   }
 }

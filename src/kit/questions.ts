@@ -1,0 +1,53 @@
+// Asks another process something, and waits for its answer.
+import { after } from './clock'
+
+export interface AskOptions {
+  /** Default: none. */
+  timeout?: number | undefined
+  /** The id of the worker that is asked, for `answerAll`. */
+  of?: number | undefined
+}
+
+/** The questions that wait for an answer. Where an answer comes with a socket, make that a part of `Answer`. */
+export class Questions<Answer> {
+  private readonly open = new Map<number, { of: number | undefined; settle(answer: Answer | undefined): void }>()
+  private lastRef = 0
+
+  get count(): number {
+    return this.open.size
+  }
+
+  /**
+   * Calls `send` with a number that the answer must carry. Resolves to the answer, or to undefined if `send` resolves to
+   * false or the time runs out.
+   */
+  ask(send: (ref: number) => unknown, { timeout = Infinity, of }: AskOptions = {}): Promise<Answer | undefined> {
+    return new Promise((resolve) => {
+      const ref = ++this.lastRef
+      const settle = (answer: Answer | undefined): void => {
+        cancel()
+        this.open.delete(ref)
+        resolve(answer)
+      }
+      const cancel = after(timeout, () => settle(undefined), { keepsAlive: timeout !== Infinity })
+      this.open.set(ref, { of, settle })
+      try {
+        void Promise.resolve(send(ref)).then((written) => written === false && settle(undefined))
+      } catch (error) {
+        cancel()
+        this.open.delete(ref)
+        throw error
+      }
+    })
+  }
+
+  /** An answer that comes too late is passed over. */
+  answer(ref: number, answer: Answer): void {
+    this.open.get(ref)?.settle(answer)
+  }
+
+  /** Answers in place of a peer that has gone: every open question, or those that were asked `of` one worker. */
+  answerAll(answer: Answer | undefined, of?: number): void {
+    for (const question of this.open.values()) if (of === undefined || question.of === of) question.settle(answer)
+  }
+}
