@@ -97,9 +97,9 @@ function serveInMaster(cluster: Cluster, server: Server): number {
   let drained: Promise<void> | undefined
   connections.watch(server)
   cluster.once('stopping', () => {
-    connections.endAll([server])
+    connections.beginDrain([server])
     server.close()
-    drained = connections.drain(stopTimes(cluster.grace).linger)
+    drained = connections.closeIdleUntil(() => connections.count === 0, stopTimes(cluster.grace).linger)
   })
   cluster.onStop(() => drained)
   return cluster.share(server)

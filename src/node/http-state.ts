@@ -1,26 +1,49 @@
 // What an HTTP connection is doing, read without any work for each request.
 // Undocumented: a socket's `server`, `parser`, `_httpMessage` and `_parent`, a response's `_header`, and a
 // server's list of connections.
-// Where a runtime lacks them, no connection counts as HTTP/1, and so none is closed early.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Server, Socket } from 'node:net'
+import { warnOfMissing } from './missing'
 
 interface Internal extends Socket {
   server?: Server
-  parser?: { incoming?: IncomingMessage | null } | null
+  /** Null after an upgrade. `incoming` is the newest request, until that has been read and answered. */
+  parser?: { incoming?: (IncomingMessage & { upgrade?: boolean }) | null } | null
+  /** The response whose turn it is. Null between two, and unset before the first. */
   _httpMessage?: (ServerResponse & { _header?: string | null }) | null
   _parent?: Socket
 }
 
-/** No longer true after an upgrade. */
-export function speaksHttp1(socket: Internal): boolean {
-  return Boolean(socket.parser)
+export function serverOf(socket: Internal): Server | undefined {
+  return socket.server
 }
 
-/** The response that is being written, unless another request already waits behind it. */
-export function lastResponseOf({ parser, _httpMessage: response }: Internal): ServerResponse | undefined {
-  const pipelined = parser?.incoming && parser.incoming !== response?.req
-  return response && !pipelined ? response : undefined
+/** No longer true after an upgrade. Where Node does not tell of upgrades, it stays true. */
+export function speaksHttp1(socket: Internal): boolean {
+  if (socket.parser !== undefined) return socket.parser !== null
+  return 'keepAliveTimeout' in (socket.server ?? {}) && !inHandshake(socket) && !carriesHttp2(socket)
+}
+
+/** Whether Node shows what this HTTP/1 connection is doing. If not, it must never be taken for idle. */
+export function showsState({ parser, _httpMessage, bytesRead }: Internal): boolean {
+  const hasRequest = parser?.incoming && !parser.incoming.upgrade
+  // A connection that has sent nothing may not have reached the HTTP server yet.
+  const lacks =
+    parser === undefined
+      ? bytesRead > 0 && 'socket.parser'
+      : hasRequest && _httpMessage === undefined && 'socket._httpMessage'
+  if (lacks) warnOfMissing(lacks, 'it is left to Node when an idle connection is closed in a stop')
+  return !lacks
+}
+
+/** Whether a later request than this one has been read from its connection. */
+export function hasLaterRequest(request: IncomingMessage, { parser }: Internal): boolean {
+  return Boolean(parser?.incoming) && parser?.incoming !== request
+}
+
+/** The request that is being answered, if any. Pipelined ones may wait behind it. */
+export function unansweredRequestOf({ _httpMessage: response, writableLength }: Internal): IncomingMessage | undefined {
+  return response && !(response.writableEnded && writableLength === 0) ? response.req : undefined
 }
 
 /** The type of the response whose head has been sent. Headers given to `writeHead()` are kept nowhere else. */
@@ -35,6 +58,8 @@ export function carriesHttp2(socket: Internal): boolean {
 
 /** The TCP socket under a TLS socket. */
 export function socketUnder(socket: Internal): Socket | undefined {
+  if ('encrypted' in socket && !('_parent' in socket))
+    warnOfMissing('tlsSocket._parent', 'each TLS connection is counted twice')
   return socket._parent
 }
 
@@ -47,21 +72,21 @@ export function idleTest(): (socket: Internal) => boolean {
   const idleParsers = new Map<Server, Set<unknown> | undefined>()
   return (socket) => {
     const { server, parser } = socket
-    if (!parser || !server) return inHandshake(socket) && socket.bytesRead === 0
-    if (socket._httpMessage) return false
-    if (!idleParsers.has(server)) {
-      const key = Object.getOwnPropertySymbols(server).find(
-        (symbol) => symbol.description === 'http.server.connections',
-      )
-      const list = key && (Reflect.get(server, key) as { idle?(): unknown[] } | undefined)
-      idleParsers.set(server, list?.idle && new Set(list.idle()))
-    }
-    return socket.bytesRead === 0 || (idleParsers.get(server)?.has(parser) ?? true)
+    if (socket.bytesRead === 0) return speaksHttp1(socket) || inHandshake(socket)
+    if (!server || !speaksHttp1(socket) || !showsState(socket) || socket._httpMessage) return false
+    // The app has answered, and will not read the rest of the body.
+    if (parser?.incoming?.isPaused()) return true
+    if (!idleParsers.has(server)) idleParsers.set(server, idleParsersOf(server))
+    return idleParsers.get(server)?.has(parser) ?? true
   }
 }
 
-/** Node ends a connection after its last response with `destroySoon()`. This hands that step to `when` instead. */
-export function delayClose(socket: Socket, when: (close: () => void) => unknown): void {
-  const close = socket.destroySoon.bind(socket)
-  socket.destroySoon = () => void when(close)
+function idleParsersOf(server: Server): Set<unknown> | undefined {
+  const key = Object.getOwnPropertySymbols(server).find(({ description }) => description === 'http.server.connections')
+  const list = key && (Reflect.get(server, key) as { idle?(): unknown[] } | undefined)
+  if (list?.idle) return new Set(list.idle())
+  // An HTTP/2 server that takes HTTP/1 has no such list in some versions.
+  if (!('updateSettings' in server))
+    warnOfMissing("a server's list of connections", 'a stop may cut a request whose head arrives slowly')
+  return undefined
 }

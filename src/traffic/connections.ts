@@ -1,20 +1,20 @@
-// The connections of a process's servers, and how to end them without cutting a request off.
-// No per-request work is done until some are shed or drained, so their state is read from Node's HTTP internals.
-import { subscribe } from 'node:diagnostics_channel'
-import type { ServerResponse } from 'node:http'
+// The connections of a process's servers, and how a drain closes them without cutting a request off.
 import type { ServerHttp2Session, ServerHttp2Stream } from 'node:http2'
 import type { Server, Socket } from 'node:net'
 import { afterPoll, now } from '../kit/clock'
 import {
   carriesHttp2,
+  hasLaterRequest,
   idleTest,
   inHandshake,
-  lastResponseOf,
   sentContentType,
+  serverOf,
+  showsState,
   socketUnder,
   speaksHttp1,
+  unansweredRequestOf,
 } from '../node/http-state'
-import { askToClose, insistOnClose } from './last-response'
+import { LastResponses } from './last-response'
 
 /** How often a drain looks for connections that have been idle long enough. */
 const SWEEP = 20
@@ -24,56 +24,52 @@ const LAST_STREAM = 2 ** 31 - 1
 const ENDLESS_TYPE = /text\/event-stream|multipart\/x-mixed-replace|application\/grpc/i
 
 export class Connections {
-  /** Not a Set: adding and deleting each short connection measurably lowers the rate of new ones. */
-  private readonly sockets: (Socket | undefined)[] = []
-  private readonly freePlaces: number[] = []
+  readonly lastResponses = new LastResponses(
+    (socket) => speaksHttp1(socket) && this.servers.has(serverOf(socket) ?? {}),
+  )
   private readonly servers = new WeakSet<object>()
+  private readonly sockets = new Set<Socket>()
   private readonly sessions = new Map<ServerHttp2Session, Set<ServerHttp2Stream>>()
-  /** Connections whose response says `Connection: close`. */
-  private readonly ending = new WeakSet<Socket>()
-  private toEnd = 0
-  private draining = false
-  private subscribed = false
-  /** Whether the app has ever overruled `Connection: close`. */
-  private overruled = false
+  /** In a drain: since when a connection has been idle, and how many bytes it had read by then. */
+  private readonly idleSince = new WeakMap<object, { at: number; bytesRead: number }>()
+  /** When a drain last polled the sockets. What has arrived since is unread, so idle time is counted up to here. */
+  private polledAt = 0
+  /** Node's own `closeIdleConnections`, for each server on which a drain has turned it off. */
+  private readonly closeIdleOf = new Map<Server | undefined, () => void>()
 
-  constructor(private readonly onChange: (closedOn?: Server) => void = () => {}) {}
-
-  /** The most connections that have been open at once, which is what a count of them costs. */
-  get most(): number {
-    return this.sockets.length
-  }
+  constructor(private readonly onChange: () => void = () => {}) {}
 
   get count(): number {
     return this.open().length
   }
 
+  /** Whether a connection is open that a drain will end: all but WebSockets and plain TCP, which are the app's to end. */
+  get hasHttp(): boolean {
+    return this.sessions.size > 0 || this.open().some((socket) => speaksHttp1(socket) || inHandshake(socket))
+  }
+
   watch(server: Server): void {
-    const { sockets, freePlaces, onChange } = this
     this.servers.add(server)
     const add = (socket: Socket): void => {
-      const place = freePlaces.pop() ?? sockets.length
-      sockets[place] = socket
+      this.sockets.add(socket)
       socket.on('close', () => {
-        this.forget(socket, place)
-        onChange(server)
+        this.sockets.delete(socket)
+        this.onChange()
       })
-      onChange()
+      this.onChange()
     }
     server.prependListener('connection', add).prependListener('secureConnection', add)
     server.on('session', (session: ServerHttp2Session) => {
       const streams = new Set<ServerHttp2Stream>()
-      this.sessions.set(
-        session.once('close', () => this.sessions.delete(session)),
-        streams,
-      )
+      this.sessions.set(session, streams)
+      session.once('close', () => this.sessions.delete(session))
       session.prependListener('stream', (stream) => streams.add(stream.once('close', () => streams.delete(stream))))
     })
   }
 
   /** The HTTP/1 connections that may carry another request. */
   keptAlive(): Socket[] {
-    return this.open().filter((socket) => speaksHttp1(socket) && !this.ending.has(socket))
+    return this.open().filter((socket) => speaksHttp1(socket) && !this.lastResponses.isEnding(socket))
   }
 
   /** The connections that cannot be shed: WebSockets, HTTP/2 and plain TCP. */
@@ -81,14 +77,43 @@ export class Connections {
     return this.open().filter((socket) => !speaksHttp1(socket) && !inHandshake(socket))
   }
 
+  /** The requests that have no whole response yet. Node does not show how many are pipelined, so there may be more. */
+  openRequests(): { count: number; mayBeMore: boolean } {
+    const http1 = this.open().flatMap((socket) => {
+      const request = unansweredRequestOf(socket)
+      return request ? [{ isPipelined: hasLaterRequest(request, socket) }] : []
+    })
+    const http2 = this.streams().filter((stream) => !stream.closed && !stream.writableFinished)
+    return { count: http1.length + http2.length, mayBeMore: http1.some(({ isPipelined }) => isPipelined) }
+  }
+
+  /** From now on, each connection ends after its current or next response. */
+  beginDrain(servers: Iterable<Server>): void {
+    for (const server of servers) {
+      if (!('closeIdleConnections' in server)) continue
+      // `server.close()` and frameworks call this, and it would cut off a request on its way, or a response being flushed.
+      this.closeIdleOf.set(server, (server.closeIdleConnections as () => void).bind(server))
+      server.closeIdleConnections = (): void => {}
+    }
+    this.lastResponses.drain()
+  }
+
+  /** Closes the connections that stay idle for `linger`, until `isDone`. */
+  async closeIdleUntil(isDone: () => boolean, linger: number): Promise<void> {
+    while (!isDone()) {
+      this.closeIdleSockets(linger)
+      this.closeSessions(linger)
+      this.polledAt = await afterPoll(Math.min(SWEEP, linger))
+    }
+  }
+
   /** Closes what is no request, and the responses that never end. Returns how many. */
   closeEndless(): number {
     const isEndless = (socket: Socket): boolean =>
       speaksHttp1(socket) ? ENDLESS_TYPE.test(sentContentType(socket)) : !carriesHttp2(socket)
-    const streams = [...this.sessions.values()].flatMap((ofSession) => [...ofSession])
     const endless = [
       ...this.open().filter(isEndless),
-      ...streams.filter(({ sentHeaders }) =>
+      ...this.streams().filter(({ sentHeaders }) =>
         ENDLESS_TYPE.test(String(sentHeaders?.['content-type'] ?? sentHeaders?.['Content-Type'])),
       ),
     ]
@@ -96,96 +121,52 @@ export class Connections {
     return endless.length
   }
 
-  /** Ends the next `count` connections that make a request. */
-  shed(count: number): void {
-    if (this.draining) return
-    this.toEnd = count
-    if (this.subscribed || count === 0) return
-    // For good: whenever the channel gains or loses its subscriber, V8 has to compile Node's request path again.
-    this.subscribed = true
-    subscribe('http.server.request.start', this.onRequest)
-  }
-
-  /** Ends every connection after its current or next response, from now on. */
-  endAll(servers: Iterable<Server>): void {
-    this.shed(Infinity)
-    this.draining = true
-    // `server.close()` and frameworks call this, and it would cut off what lingers or is still being flushed.
-    for (const server of servers) if ('closeIdleConnections' in server) server.closeIdleConnections = (): void => {}
+  private closeIdleSockets(linger: number): void {
+    const isIdle = idleTest()
+    const leftToNode = new Set<Server | undefined>()
     for (const socket of this.open()) {
-      const response = lastResponseOf(socket)
-      if (response && !response.headersSent) this.endAfter(response, socket)
+      if (speaksHttp1(socket) && !showsState(socket)) leftToNode.add(serverOf(socket))
+      else if (!isIdle(socket)) this.idleSince.delete(socket)
+      else if (this.idleTime(socket, socket.bytesRead) >= linger) socket.destroy()
     }
+    for (const server of leftToNode) this.closeIdleOf.get(server)?.()
   }
 
   /**
-   * Closes connections that stay idle for `linger`, and resolves when none is left.
-   * Calls `onSettled` whenever those still open are not HTTP's, and so are the app's to end.
+   * Like `Connection: close`, GOAWAY is safest while the client waits for an answer. So the first one goes out with the
+   * next stream, and refuses none; those already on their way then get a linger of their own.
    */
-  async drain(linger: number, onSettled = (): void => {}, expectsMore = (): boolean => false): Promise<void> {
-    const quiet = new WeakMap<object, { since: number; bytes: number }>()
-    let lookedAt = now()
-    const quietFor = (connection: object, bytes: number): number => {
-      if (quiet.get(connection)?.bytes !== bytes) quiet.set(connection, { since: now(), bytes })
-      return lookedAt - (quiet.get(connection)?.since ?? 0)
-    }
-    for (let open = this.open(); open.length > 0 || expectsMore(); open = this.open()) {
-      const isIdle = idleTest()
-      for (const socket of open) {
-        if (!isIdle(socket)) quiet.delete(socket)
-        else if (quietFor(socket, socket.bytesRead) >= linger) socket.destroy()
-      }
-      for (const session of this.sessions.keys()) {
-        // Like `Connection: close`, GOAWAY is safest while the client waits for an answer. The first one refuses no
-        // stream, so that those already on their way get a linger of their own.
-        const giveNotice = (): void => {
+  private closeSessions(linger: number): void {
+    for (const session of this.sessions.keys()) {
+      if (!this.idleSince.has(session)) {
+        session.prependOnceListener('stream', () => {
           if (!session.closed) session.goaway(0, LAST_STREAM)
-          quiet.set(session, { since: now(), bytes: 0 })
-        }
-        if (!quiet.has(session)) session.prependOnceListener('stream', giveNotice)
-        if (quietFor(session, 0) >= linger) session.close()
+          this.idleSince.set(session, { at: now(), bytesRead: 0 })
+        })
       }
-      if (
-        this.sessions.size === 0 &&
-        !expectsMore() &&
-        !open.some((socket) => speaksHttp1(socket) || inHandshake(socket))
-      )
-        onSettled()
-      lookedAt = await afterPoll(Math.min(SWEEP, linger))
+      if (this.idleTime(session, 0) >= linger) session.close()
     }
-    onSettled()
   }
 
-  private forget(socket: Socket, place: number): void {
-    if (this.sockets[place] !== socket) return
-    this.sockets[place] = undefined
-    this.freePlaces.push(place)
+  private idleTime(connection: object, bytesRead: number): number {
+    const since = this.idleSince.get(connection)
+    if (since?.bytesRead === bytesRead) return this.polledAt - since.at
+    this.idleSince.set(connection, { at: now(), bytesRead })
+    return -1
+  }
+
+  private streams(): ServerHttp2Stream[] {
+    return [...this.sessions.values()].flatMap((streams) => [...streams])
   }
 
   private open(): Socket[] {
-    // A socket that was sent to another process never emits `close`, and a TLS socket stands for the one under it.
-    const wrapped = new Set(this.sockets.map((socket) => socket && socketUnder(socket)))
-    for (const [place, socket] of this.sockets.entries()) {
-      if (socket && (socket.pending || wrapped.has(socket))) this.forget(socket, place)
+    for (const socket of this.sockets) {
+      // A socket that was sent to another process never emits `close`.
+      if (socket.pending) this.sockets.delete(socket)
+      // A TLS socket stands for the one under it.
+      const under = socketUnder(socket)
+      if (under) this.sockets.delete(under)
     }
-    return this.sockets.filter((socket) => socket !== undefined)
-  }
-
-  private readonly onRequest = (message: unknown): void => {
-    if (this.toEnd === 0) return
-    const { response, socket, server } = message as { response: ServerResponse; socket: Socket; server: Server }
-    if (!response.shouldKeepAlive || !this.servers.has(server)) return
-    this.endAfter(response, socket)
-    this.toEnd--
-  }
-
-  private endAfter(response: ServerResponse, socket: Socket): void {
-    this.ending.add(socket)
-    askToClose(response, socket, () => {
-      this.overruled = true
-      this.ending.delete(socket)
-      this.onChange()
-    })
-    if (this.draining || this.overruled) insistOnClose(response)
+    return [...this.sockets]
   }
 }

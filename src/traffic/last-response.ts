@@ -1,26 +1,146 @@
-// Makes a response the last of its HTTP/1 connection.
-import type { ServerResponse } from 'node:http'
+// Ends HTTP/1 connections, for balance or in a drain, by making one response the last of each: it says
+// `Connection: close`, every request before it is answered, and none behind it is run. The app sees none of this.
+import { subscribe } from 'node:diagnostics_channel'
+import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import { delayClose } from '../node/http-state'
+import { hasLaterRequest } from '../node/http-state'
+import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/response-head'
 
-/**
- * Says `Connection: close`, and calls `onOverruled` if the app changed or removed that, so that the connection stays.
- * It adds no property to a response or, as a rule, a socket: a second shape of either slows every later request down.
- */
-export function askToClose(response: ServerResponse, socket: Socket, onOverruled: () => void): void {
-  response.setHeader('Connection', 'close').prependOnceListener('finish', () => {
-    const { req: request } = response
-    if (!/\bclose\b/i.test(String(response.getHeader('Connection')))) onOverruled()
-    // Closing while the request's body still arrives would reset the connection, and the response with it.
-    else if (!request.complete) delayClose(socket, (close) => request.once('end', close).resume())
-  })
+/** These schemes log a connection in, not a request. */
+const CONNECTION_LOGIN = /^(NTLM|Negotiate|Kerberos)\b/i
+const REQUEST_LINE_END = / HTTP\/1\.[01]\r\n/g
+
+/** What Node publishes when a request starts, and when its response has finished. */
+interface HttpEvent {
+  request: IncomingMessage
+  response: ServerResponse
+  socket: Socket
 }
 
-/** Keeps the app from changing or removing the header, as proxies and error handlers do. */
-export function insistOnClose(response: ServerResponse): void {
-  const { setHeader, appendHeader, removeHeader } = response
-  const isOurs = (name: string): boolean => /^connection$/i.test(name)
-  response.setHeader = (name, value) => setHeader.call(response, name, isOurs(name) ? 'close' : value)
-  response.appendHeader = (name, value) => (isOurs(name) ? response : appendHeader.call(response, name, value))
-  response.removeHeader = (name) => (isOurs(name) ? undefined : removeHeader.call(response, name))
+export class LastResponses {
+  /** How many more connections to end: `Infinity` in a drain. */
+  private toEnd = 0
+  private seesHeads: boolean | undefined
+  private isSubscribed = false
+  /** Connections that only a drain ends: they carry a login, or their client pipelines and may not retry. */
+  private readonly neverShed = new WeakSet<Socket>()
+  /** The last response of each connection that is ending. `next` stands for that of its next request. */
+  private readonly last = new WeakMap<Socket, ServerResponse | 'next'>()
+  /** In a drain: a connection's newest response, and how many requests began in its read, which `bytesRead` identifies. */
+  private readonly newest = new WeakMap<Socket, { response: ServerResponse; bytesRead: number; requests: number }>()
+
+  /** `isOurs` tells the HTTP/1 connections of the servers that are watched from any others in the process. */
+  constructor(private readonly isOurs: (socket: Socket) => boolean) {}
+
+  isEnding(socket: Socket): boolean {
+    return this.last.has(socket)
+  }
+
+  /** Call this before the first request if connections may be shed, since only some requests show a login. */
+  watchHeads(): void {
+    this.seesHeads ??= onResponseHead((response) => this.onHead(response))
+  }
+
+  /** Ends the next `count` connections that are answered. */
+  shed(count: number): void {
+    if (this.toEnd !== Infinity) this.toEnd = count
+    if (this.isSubscribed || count === 0) return
+    this.isSubscribed = true
+    subscribe('http.server.request.start', (event) => this.onRequest(event as HttpEvent))
+    subscribe('http.server.response.finish', (event) => this.onFinish(event as HttpEvent))
+  }
+
+  /** Ends every connection that is answered from now on. */
+  drain(): void {
+    this.watchHeads()
+    this.shed(Infinity)
+  }
+
+  private get isDraining(): boolean {
+    return this.toEnd === Infinity
+  }
+
+  private onRequest({ response, socket }: HttpEvent): void {
+    if (!this.isDraining || !this.isOurs(socket)) return
+    const { bytesRead } = socket
+    const before = this.newest.get(socket)
+    this.newest.set(socket, {
+      response,
+      bytesRead,
+      requests: before?.bytesRead === bytesRead ? before.requests + 1 : 1,
+    })
+    if (this.last.get(socket) === 'next') this.endAfter(response, socket)
+    // Node's own way, which the app can overrule, and which leaves pipelined requests unanswered.
+    if (!this.seesHeads) response.shouldKeepAlive = false
+  }
+
+  private onHead(response: ServerResponse): void {
+    const socket = response.socket ?? response.req?.socket
+    if (!socket || !this.isOurs(socket)) return
+    if (logsIn(response.req) || hasLaterRequest(response.req, socket)) this.neverShed.add(socket)
+    if (this.last.get(socket) === response) changeHead(response, withClose)
+    // A status below 200 is an upgrade, whose `Connection` header means something else.
+    if (this.toEnd === 0 || this.isEnding(socket) || !response.shouldKeepAlive || response.statusCode < 200) return
+    if (!canChangeHead(response, socket)) {
+      this.seesHeads = false
+    } else if (this.hasRequestBehind(response, socket)) {
+      this.neverShed.add(socket)
+      if (this.isDraining) setImmediate(() => this.endAfterNewest(socket))
+    } else if ((this.isDraining || !this.neverShed.has(socket)) && changeHead(response, withClose)) {
+      this.endAfter(response, socket)
+      this.toEnd--
+    }
+  }
+
+  private hasRequestBehind(response: ServerResponse, socket: Socket): boolean {
+    if (hasLaterRequest(response.req, socket)) return true
+    const inThisRead = bytesBeingParsed(socket)?.toString('latin1').match(REQUEST_LINE_END)?.length ?? 0
+    const newest = this.newest.get(socket)
+    if (newest?.response !== response) return inThisRead > 1
+    return inThisRead > (newest.bytesRead === socket.bytesRead ? newest.requests : 0)
+  }
+
+  /** A client that always has another request on its way would otherwise keep its connection for ever. */
+  private endAfterNewest(socket: Socket): void {
+    const response = this.newest.get(socket)?.response
+    if (this.isEnding(socket) || !response) return
+    if (response.headersSent) this.last.set(socket, 'next')
+    else this.endAfter(response, socket)
+  }
+
+  private endAfter(response: ServerResponse, socket: Socket): void {
+    this.last.set(socket, response)
+    dropLaterRequests(socket)
+  }
+
+  /**
+   * Only our side is ended, and only once the request has been read. Closing a socket on which bytes still arrive
+   * resets it, and the client may then lose the response. One that never closes its side is left to the idle time-out.
+   */
+  private onFinish({ request, response, socket }: HttpEvent): void {
+    if (this.last.get(socket) !== response || response.statusCode < 200) return
+    if (request.complete) socket.end()
+    else request.once('end', () => socket.end())
+  }
+}
+
+/** By the raw headers, since a proxy may have removed the header from the parsed ones. */
+function logsIn({ rawHeaders }: IncomingMessage): boolean {
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    const name = rawHeaders[at] as string
+    if (name.length < 'authorization'.length || !/^(proxy-)?authorization$/i.test(name)) continue
+    if (CONNECTION_LOGIN.test(rawHeaders[at + 1] as string)) return true
+  }
+  return false
+}
+
+/** A head that says `Connection: close`, and nothing of keeping alive. Other options of that header stay. */
+export function withClose(head: string): string {
+  const lines = head.split('\r\n').slice(0, -2)
+  const options = lines
+    .flatMap((line) => /^connection:(.*)/is.exec(line)?.[1]?.split(',') ?? [])
+    .map((option) => option.trim())
+    .filter((option) => !/^(keep-alive|close|)$/i.test(option))
+  const others = lines.filter((line) => !/^(connection|keep-alive):/i.test(line))
+  return [...others, `Connection: ${[...options, 'close'].join(', ')}`, '', ''].join('\r\n')
 }

@@ -91,3 +91,94 @@ test('a last response that comes before the end of its request is not reset', as
   assert.match(await socket.ended, /^HTTP\/1.1 200 .*Connection: close/s)
   assert.equal(await app.exitCode, 0)
 })
+
+const GET = (path) => `GET ${path} HTTP/1.1\r\nHost: a\r\n\r\n`
+const answersIn = (text) => text.match(/HTTP\/1.1 200/g)?.length ?? 0
+
+/** `/held` waits for the gate, and so does `/streamed`, after it has sent its head. */
+const counting = ({ throng, web, say, gate, sleep }) =>
+  throng({
+    count: 1,
+    grace: Infinity,
+    worker(_id, _disconnect, self) {
+      self.signal.addEventListener('abort', () => say('stopping'))
+      const server = require('node:http').createServer(async ({ url }, response) => {
+        say('ran', url)
+        if (url === '/streamed') response.write('begun')
+        if (url === '/held' || url === '/streamed') await gate('release')
+        if (url === '/slow') await sleep(30)
+        response.end(url === '/streamed' ? 'x'.repeat(4e6) : url)
+      })
+      web(undefined, server)
+    },
+  })
+
+test('a request that is written behind one in flight, across SIGTERM, is answered', async (t) => {
+  const app = launch(t, counting)
+  const socket = await connect((await app.listening())[0].port)
+  socket.write(GET('/held'))
+  await app.line('ran /held')
+  app.signal('SIGTERM')
+  await app.line('stopping')
+  socket.write(GET('/second'))
+  await app.line('ran /second')
+  app.open('release')
+  assert.match(await socket.ended, /^HTTP.*Connection: keep-alive.*\/heldHTTP.*Connection: close.*\/second$/s)
+  assert.equal(await app.exitCode, 0)
+})
+
+test('a request behind a response that has said close is not run, and does not reset that response', async (t) => {
+  const app = launch(t, counting)
+  const socket = await connect((await app.listening())[0].port)
+  socket.write('G')
+  await app.get()
+  app.signal('SIGTERM')
+  await app.line('stopping')
+  socket.write(GET('/streamed').slice(1))
+  await once(socket, 'data')
+  socket.on('data', () => socket.writable && socket.write(GET('/late'))).write(GET('/late'))
+  app.open('release')
+  assert.match(await socket.ended, /Connection: close.*x\r\n0\r\n\r\n$/s)
+  assert.equal(await app.exitCode, 0)
+  assert.deepEqual(app.matching('ran /late'), [])
+})
+
+for (const [client, send] of Object.entries({
+  'always has another request on its way': (socket) => {
+    const timer = setInterval(() => socket.write(GET('/slow')), 5)
+    socket.on('close', () => clearInterval(timer))
+  },
+  'sends what looks like a request in each body': (socket) => {
+    const post = `POST / HTTP/1.1\r\nHost: a\r\nContent-Length: ${GET('/').length}\r\n\r\n${GET('/')}`
+    socket.on('data', () => socket.write(post)).write(post)
+  },
+})) {
+  test(`a drain ends the connection of a client that ${client}, and answers all that ran`, async (t) => {
+    const app = launch(t, counting)
+    const socket = await connect((await app.listening())[0].port)
+    send(socket)
+    await app.line('ran', 10)
+    assert.equal(await app.stop(), 0)
+    assert.equal(answersIn(await socket.ended), app.matching('ran').length)
+    assert.match(socket.received.split('HTTP/1.1 200').at(-1), /Connection: close/)
+  })
+}
+
+for (const [kind, first] of Object.entries({
+  'an NTLM login': 'GET / HTTP/1.1\r\nHost: a\r\nAuthorization: NTLM TlRM\r\n\r\n',
+  "a proxy's Negotiate login": 'GET / HTTP/1.1\r\nHost: a\r\nproxy-authorization: negotiate YII=\r\n\r\n',
+})) {
+  test(`a connection with ${kind} is never shed, though its later requests do not show it`, async (t) => {
+    const app = launch(t, habitualApp, { data: 'leaves the header alone' })
+    const socket = await connect((await app.listening())[0].port)
+    const ask = (text) => Promise.all([once(socket, 'data'), socket.write(text)])
+    await ask(first)
+    let isEven = false
+    const shedding = untilShed(t, app).finally(() => {
+      isEven = true
+    })
+    while (!isEven && !socket.received.includes('close')) await ask(GET('/'))
+    await shedding
+    assert.doesNotMatch(socket.received, /close/)
+  })
+}

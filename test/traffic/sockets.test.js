@@ -318,7 +318,7 @@ test('keepAlive is 95 s on Heroku, and never overrides the app', async (t) => {
   assert.deepEqual(await timeouts({}), [untouched, 7000])
 })
 
-test('a serving worker does nothing per request, and loads nothing of the master', async (t) => {
+test('a serving worker adds no listener for requests, and loads nothing of the master', async (t) => {
   const app = launch(t, ({ throng, web }) =>
     throng(1, () => {
       const { hasSubscribers } = require('node:diagnostics_channel')

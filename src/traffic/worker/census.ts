@@ -15,7 +15,6 @@ export class Census {
   constructor(
     private readonly type: 'connections' | 'lasting',
     private readonly list: () => Socket[] | undefined,
-    private readonly total: () => number,
   ) {
     this.delay = type === 'lasting' ? LASTING.leastDelay : REPORT_DELAY
     // The master takes that for granted.
@@ -34,7 +33,7 @@ export class Census {
     const count = sockets.some((socket) => this.lastSeen?.has(socket)) ? sockets.length : 0
     this.lastSeen = new WeakSet(sockets)
     if (this.type === 'lasting')
-      this.delay = Math.min(REPORT_DELAY, Math.max(LASTING.leastDelay, this.total() * LASTING.delayEach))
+      this.delay = Math.min(REPORT_DELAY, Math.max(LASTING.leastDelay, sockets.length * LASTING.delayEach))
     if (count < sockets.length) this.changed()
     // An order to shed is used up, so the master is reminded of a count that stays.
     if (count !== this.reported || (count > 0 && this.type === 'connections')) {

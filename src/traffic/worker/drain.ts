@@ -16,10 +16,9 @@ export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: num
   const { connections } = servers
   const ending = [...servers.listening]
   const closeListeners: (() => void)[] = []
-  let sweeping: Promise<void> | undefined
 
-  function sweep(onAnswered?: () => void): Promise<void> {
-    return connections.drain(times.linger, onAnswered, () => servers.unplaced > 0)
+  function sweep(): Promise<void> {
+    return connections.closeIdleUntil(() => connections.count + servers.unplaced === 0, times.linger)
   }
 
   function onClose(): void {
@@ -50,7 +49,7 @@ export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: num
   }
 
   servers.beginStop()
-  connections.endAll(ending)
+  connections.beginDrain(ending)
   for (const server of ending) afterClose(listenHandleOf(server), () => process.nextTick(closedEarly, server))
   // A socket that was asked for before the stop may arrive after it.
   servers.onLaterServer((server) => servers.isForCleanup(server) || stopAccepting(server, false))
@@ -60,14 +59,8 @@ export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: num
     async stopAccepting(emptyQueue) {
       await Promise.all(ending.map((server) => stopAccepting(server, emptyQueue)))
     },
-    answered: () =>
-      new Promise((resolve) => {
-        sweeping = sweep(resolve)
-      }),
-    async finished() {
-      await sweeping
-      await sweep()
-    },
+    answered: () => connections.closeIdleUntil(() => !connections.hasHttp && servers.unplaced === 0, times.linger),
+    finished: sweep,
     closeEndless(why) {
       const count = connections.closeEndless()
       if (count === 0 || why === 'crash') return

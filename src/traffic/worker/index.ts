@@ -13,7 +13,7 @@ import { explainInUse, Servers } from './servers'
 export function attachToWorker({ options, log }: Config, id: number, times: StopTimes): WorkerTraffic {
   const servers = new Servers(readKeepAlive(options), log)
   const { connections } = servers
-  toWorker.on(process, 'shed', ({ count }) => connections.shed(count))
+  toWorker.on(process, 'shed', ({ count }) => connections.lastResponses.shed(count))
   onFatalError(explainInUse)
 
   return {

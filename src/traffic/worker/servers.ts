@@ -16,7 +16,7 @@ import { DirectSockets } from './listen'
 const ANSWER_WAIT = 1000
 
 export class Servers {
-  readonly connections = new Connections((server) => this.changed(server))
+  readonly connections = new Connections(() => this.changed())
   /** The servers that listen now. */
   readonly listening = new Set<Server>()
   /** Whether this worker takes part in balancing. */
@@ -25,16 +25,10 @@ export class Servers {
   private readonly asking = new Set<Server>()
   private readonly listeners: ((server: Server) => void)[] = []
   private afterAsking: (() => void) | undefined
-  private readonly keptAlive = new Census(
-    'connections',
-    () => (this.sheds && [...this.listening].some(isHttp) ? this.connections.keptAlive() : undefined),
-    () => this.connections.most,
+  private readonly keptAlive = new Census('connections', () =>
+    this.sheds && [...this.listening].some(isHttp) ? this.connections.keptAlive() : undefined,
   )
-  private readonly lasting = new Census(
-    'lasting',
-    () => (this.sheds ? this.connections.lasting() : undefined),
-    () => this.connections.most,
-  )
+  private readonly lasting = new Census('lasting', () => (this.sheds ? this.connections.lasting() : undefined))
   readonly direct: DirectSockets | undefined
   /** Whether a `listen()` now is part of a stopping app's cleanup. */
   cleaningUp = false
@@ -131,15 +125,16 @@ export class Servers {
   }
 
   private prepareHttp(server: Server & { keepAliveTimeout: unknown }): void {
+    if (this.direct) this.connections.lastResponses.watchHeads()
     this.keptAlive.changed()
     if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive, this.log)
   }
 
-  private changed(server: Server | undefined): void {
+  private changed(): void {
     if (!this.direct) return
     this.keptAlive.changed()
     this.lasting.changed()
-    if (server) this.direct.update()
+    this.direct.update()
   }
 }
 

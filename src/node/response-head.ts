@@ -1,0 +1,67 @@
+// Changes a response's head after the app is done with it, where neither its headers nor its methods show the change.
+// Undocumented: `_storeHeader`, which turns the headers into the text `_header` that is sent with the first write, and
+// the `onIncoming` and `getCurrentBuffer` of a socket's parser.
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Socket } from 'node:net'
+import { builtin } from '../kit/builtin'
+import { warnOfMissing } from './missing'
+
+interface Response extends ServerResponse {
+  _header?: string | null
+  _headerSent?: boolean
+}
+
+interface Parser {
+  onIncoming?(request: IncomingMessage): number
+  getCurrentBuffer?(): Buffer
+}
+
+const CONSEQUENCE = 'kept-alive connections are not balanced, and a stop may close one as its next request arrives'
+
+/** Calls `listener` when the head of a response has been put together. Returns whether that is possible here. */
+export function onResponseHead(listener: (response: ServerResponse) => void): boolean {
+  const { OutgoingMessage, ServerResponse } = builtin('http')
+  const original: unknown = Reflect.get(OutgoingMessage.prototype, '_storeHeader')
+  function storeHeader(this: object, firstLine: unknown, headers: unknown): void {
+    Reflect.apply(original as () => void, this, [firstLine, headers])
+    if (this instanceof ServerResponse) listener(this)
+  }
+  const works = typeof original === 'function' && Reflect.set(OutgoingMessage.prototype, '_storeHeader', storeHeader)
+  if (!works) warnOfMissing('response._storeHeader', CONSEQUENCE)
+  return works
+}
+
+/** Whether the parts that the functions below need are there. */
+export function canChangeHead({ _header }: Response, socket: Socket): boolean {
+  const parser = parserOf(socket)
+  const works = typeof _header === 'string' && Boolean(parser?.onIncoming && parser.getCurrentBuffer)
+  if (!works) warnOfMissing("response._header or a parser's methods", CONSEQUENCE)
+  return works
+}
+
+/** Replaces the text of a head that has not been sent. Returns whether it was still possible. */
+export function changeHead(response: Response, change: (head: string) => string): boolean {
+  // Node sends a head with an Expect header at once.
+  if (response._headerSent || !response._header) return false
+  response._header = change(response._header)
+  return true
+}
+
+/** The bytes that Node is parsing at this moment, if it is. A handler may answer before their next request is reached. */
+export function bytesBeingParsed(socket: Socket): Buffer | undefined {
+  return parserOf(socket)?.getCurrentBuffer?.()
+}
+
+/** Has a connection's later requests read and dropped, so that they never reach the app. */
+export function dropLaterRequests(socket: Socket): void {
+  const parser = parserOf(socket)
+  if (!parser) return
+  parser.onIncoming = (request) => {
+    Object.assign(request, { upgrade: false }).resume()
+    return 0
+  }
+}
+
+function parserOf(socket: Socket): Parser | null | undefined {
+  return Reflect.get(socket, 'parser')
+}
