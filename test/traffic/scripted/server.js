@@ -1,0 +1,54 @@
+// An app whose handler does what each request's `script` header says, and prints all that it observes on the way.
+const { writeSync } = require('node:fs')
+const http = require('node:http')
+
+/** What a handler can read of a response. */
+function view(response) {
+  const methods = Object.getOwnPropertyNames(response).filter((name) => typeof response[name] === 'function')
+  const { headersSent, shouldKeepAlive, statusCode, statusMessage, writableEnded } = response
+  const headers = [response.getHeaders(), response.getRawHeaderNames(), response.hasHeader('Connection')]
+  return { headers, headersSent, shouldKeepAlive, statusCode, statusMessage, writableEnded, methods }
+}
+
+const STEPS = {
+  pause: () => new Promise(setImmediate),
+  read: ({ req }) => req.toArray().then(String, ({ code }) => code),
+  setHeaders: (response, pairs) => response.setHeaders(new Headers(pairs)),
+  assign: (response, properties) => Object.assign(response, properties),
+}
+
+async function answer(request, response) {
+  const { id, steps } = JSON.parse(request.headers.script)
+  const over = new Promise((resolve) => {
+    response.once('finish', resolve)
+    request.socket.once('close', resolve)
+  })
+  const seen = [request.method, request.httpVersion, request.rawHeaders, view(response)]
+  for (const [name, ...args] of [...steps, ['end']]) {
+    try {
+      let result = STEPS[name] ? STEPS[name](response, ...args) : response[name](...args)
+      if (result instanceof Promise) result = await result
+      seen.push([name, result === response ? 'itself' : result, view(response)])
+    } catch ({ code }) {
+      seen.push([name, code, view(response)])
+    }
+  }
+  // The script has left it in a state in which it cannot be ended.
+  if (!response.writableEnded) response.destroy()
+  await over
+  writeSync(1, `saw ${id} ${JSON.stringify(seen)}\n`)
+}
+
+function tunnel(request, socket, head) {
+  const status = request.method === 'CONNECT' ? '200 Connected' : '101 Switching Protocols\r\nConnection: Upgrade'
+  socket.on('error', () => {}).end(`HTTP/1.1 ${status}\r\n\r\n`)
+  writeSync(1, `saw ${JSON.parse(request.headers.script).id} ${JSON.stringify([request.rawHeaders, String(head)])}\n`)
+  socket.resume()
+}
+
+const server = http.createServer({ keepAliveTimeout: 0 }, answer).on('upgrade', tunnel).on('connect', tunnel)
+// A second worker listens elsewhere, so that the first always holds more than its share.
+const port = Number(process.env.WORKER_ID) > 0 && process.env.UNEVEN ? 0 : process.env.PORT
+server.listen(port, '127.0.0.1', () => console.log('listens'))
+// With `handlers: 'first'`, a handler that leaves the server open makes a drain last as long as the test.
+process.on('SIGTERM', () => console.log('draining'))
