@@ -3,8 +3,8 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/http-hooks'
 import { hasLaterRequest } from '../node/http-state'
-import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/response-head'
 
 /** These schemes log a connection in, not a request. */
 const CONNECTION_LOGIN = /^(NTLM|Negotiate|Kerberos)\b/i

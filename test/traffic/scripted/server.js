@@ -19,10 +19,6 @@ const STEPS = {
 
 async function answer(request, response) {
   const { id, steps } = JSON.parse(request.headers.script)
-  const over = new Promise((resolve) => {
-    response.once('finish', resolve)
-    request.socket.once('close', resolve)
-  })
   const seen = [request.method, request.httpVersion, request.rawHeaders, view(response)]
   for (const [name, ...args] of [...steps, ['end']]) {
     try {
@@ -33,9 +29,10 @@ async function answer(request, response) {
       seen.push([name, code, view(response)])
     }
   }
+  // By then the responses that waited behind this one have been written too. Node may never emit their `finish`.
+  await STEPS.pause()
   // The script has left it in a state in which it cannot be ended.
   if (!response.writableEnded) response.destroy()
-  await over
   writeSync(1, `saw ${id} ${JSON.stringify(seen)}\n`)
 }
 
