@@ -1,56 +1,96 @@
-// Runs in a worker: holds a signal back from the listeners that the app has for it, and gives it to them later.
-// Undocumented: Node binds a signal's watcher to whatever `process.emit` is when the first listener is added, and
-// the globals in which the copies of signal-exit count themselves.
-import { signalExit } from '../kit/exit'
+// Runs in a worker: holds a signal back from the app's listeners, and gives it to them later. The app sees no listener
+// of ours.
+// Undocumented: Node opens a signal's watcher for the first listener, bound to whatever `process.emit` is then, and closes
+// it in a `removeListener` listener of its own. Also the text of signal-exit's listeners.
 import { signalNumber } from '../kit/readers'
+import { warnOfMissing } from './missing'
 
-type Counted = { count?: number } | undefined
+type Listener = (...args: unknown[]) => void
 
-/** Keeps Node's watcher for a signal open, so that a late copy cannot kill the worker. */
-function keeper(): void {}
+const NODES_LISTENER = 'stopListeningIfSignal'
+/** Where a signal cannot be held back: our own listeners, and the signals that a handler of the app's has had already. */
+const fallback = { listeners: new Set<unknown>(), delivered: new Set<string>() }
 
-/** Sends `signal` to `onSignal` alone. The app's listeners stay registered, but only `process.emit` reaches them. */
+/** Sends `signal` to `onSignal` alone, however the app adds and removes its own listeners. */
 export function interceptSignal(signal: NodeJS.Signals, onSignal: () => void): void {
-  const arm = (): void => {
-    const listeners = process.rawListeners(signal) as (() => void)[]
-    const { emit } = process
-    process.removeAllListeners(signal)
-    process.emit = function (this: NodeJS.Process, event: string, ...args: unknown[]) {
-      return event === signal ? onSignal() : Reflect.apply(emit, this, [event, ...args])
-    } as typeof emit
-    process.on(signal, keeper)
-    process.emit = emit
-    for (const listener of listeners) process.on(signal, listener)
+  const listeners = process.rawListeners(signal) as Listener[]
+  // This closes a watcher that the app's listeners have opened.
+  process.removeAllListeners(signal)
+  if (!(keepWatcherOpen(signal) && openWatcher(signal, onSignal))) {
+    warnOfMissing('the signal watcher that thronged knows', "the app's handlers get a signal at once, before any drain")
+    const listener = (): void => {
+      if (hasHandler(signal)) fallback.delivered.add(signal)
+      onSignal()
+    }
+    fallback.listeners.add(listener)
+    process.on(signal, listener)
   }
-  arm()
-  process.on('removeListener', (event: string, listener: unknown) => {
-    if (event === signal && listener === keeper) arm()
-  })
+  for (const listener of listeners) process.on(signal, listener)
 }
 
-/** Whether the app listens for `signal`. Each loaded copy of signal-exit has one listener, which does not count. */
-export function hasOwnHandler(signal: NodeJS.Signals): boolean {
-  const version4 = Reflect.get(globalThis, Symbol.for('signal-exit emitter')) as Counted
-  const version3 = Reflect.get(process, '__signal_exit_emitter__') as Counted
-  const copies = (version4?.count ?? 0) + (version3?.count ?? 0)
-  const watched = copies > 0 && signalExit().signals.includes(signal)
-  const listeners = process.listeners(signal).filter((listener) => listener !== keeper)
-  return listeners.length > (watched ? copies : 0)
+function keepWatcherOpen(signal: NodeJS.Signals): boolean {
+  const listeners = process.rawListeners('removeListener') as Listener[]
+  const closeWatcher = listeners.find(({ name }) => name === NODES_LISTENER)
+  if (!closeWatcher) return false
+  const closeOthers = (event: unknown): unknown => event === signal || closeWatcher(event)
+  // Under Node's name, so that it is found again for the next signal.
+  Object.defineProperty(closeOthers, 'name', { value: NODES_LISTENER })
+  process.off('removeListener', closeWatcher).on('removeListener', closeOthers)
+  return true
+}
+
+/** Returns whether Node has bound the watcher to `onSignal`. */
+function openWatcher(signal: NodeJS.Signals, onSignal: () => void): boolean {
+  const { emit } = process
+  const wasInherited = !Object.hasOwn(process, 'emit')
+  let isBound = false
+  const ours = (event: string, ...args: unknown[]): unknown =>
+    event === signal ? onSignal() : Reflect.apply(emit, process, [event, ...args])
+  // `bind()` reads a function's length.
+  Object.defineProperty(ours, 'length', {
+    get() {
+      isBound = true
+      return 1
+    },
+  })
+  process.emit = ours as typeof emit
+  process.on(signal, onSignal)
+  if (wasInherited) Reflect.deleteProperty(process, 'emit')
+  else process.emit = emit
+  process.off(signal, onSignal)
+  return isBound
+}
+
+/**
+ * The listeners for `signal`, but for signal-exit's. That one is no handler: it stands in for the signal's default action,
+ * and its callbacks run when the worker exits. Each version is known by a name in its code, which minifying keeps.
+ */
+function handlersOf(signal: NodeJS.Signals): Listener[] {
+  const isSignalExit = (listener: Listener): boolean =>
+    /__signal_exit_emitter__|['"`]afterexit['"`]/i.test(`${listener}`)
+  const listeners = process.rawListeners(signal) as Listener[]
+  return listeners.filter((listener) => !fallback.listeners.has(listener) && !isSignalExit(listener))
+}
+
+export function hasHandler(signal: NodeJS.Signals): boolean {
+  return fallback.delivered.has(signal) || handlersOf(signal).length > 0
 }
 
 /**
  * Runs the app's handlers. Some end by removing themselves and raising the signal again, as NestJS does; that copy
  * would be held back like any other, so it calls `onRaised` instead.
  */
-export function deliver(signal: NodeJS.Signals, onRaised: () => void): void {
+export function runHandlers(signal: NodeJS.Signals, onRaised: () => void): void {
   const { kill } = process
   process.kill = (pid, raised = 'SIGTERM') => {
-    if (pid !== process.pid || raised !== signal) return kill.call(process, pid, raised)
-    if (!hasOwnHandler(signal)) onRaised()
+    if (pid !== process.pid || (raised !== signal && raised !== signalNumber(signal)))
+      return kill.call(process, pid, raised)
+    if (handlersOf(signal).length === 0) onRaised()
     return true
   }
+  if (fallback.delivered.has(signal)) return
   try {
-    Reflect.apply(process.emit, process, [signal, signal, signalNumber(signal)])
+    for (const handler of handlersOf(signal)) handler.call(process, signal, signalNumber(signal))
   } catch (error) {
     // As uncaught as after a real signal. If something handles it, the stop must go on.
     process.nextTick(() => {

@@ -7,7 +7,7 @@ import { deferred } from '../../kit/deferred'
 import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
-import { deliver, hasOwnHandler } from '../../node/signals'
+import { hasHandler, runHandlers } from '../../node/signals'
 import { delayPlannedDisconnect, disconnectFromMaster, outliveMaster } from '../../node/worker-record'
 import { toMaster, toWorker } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
@@ -118,10 +118,10 @@ export class Stop {
 
   /** Gives the signal to the app's own handler, and returns whether it has one. */
   private handOver(drain: Drain, signal: NodeJS.Signals | undefined): boolean {
-    if (signal === undefined || this.appIsDone || this.crashed || !hasOwnHandler(signal)) return false
+    if (signal === undefined || this.appIsDone || this.crashed || !hasHandler(signal)) return false
     if (this.config.handlers === 'auto') drain.warnOfLateClose(() => this.appIsDone)
     drain.allowListen(true)
-    deliver(signal, this.disconnect)
+    runHandlers(signal, this.disconnect)
     return true
   }
 
