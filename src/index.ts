@@ -1,5 +1,4 @@
 import cluster, { type Worker } from 'node:cluster'
-import { createSelf } from './api/worker'
 import type * as contract from './contract'
 import { readOptions } from './launcher/options'
 import { runWorker } from './launcher/worker'
@@ -20,7 +19,7 @@ async function throng(first?: unknown, second?: unknown): Promise<unknown> {
   const config = readOptions(first, second)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
-  if (cluster.isWorker) return runWorker(config, cluster.worker as Worker, attachToWorker, createSelf)
+  if (cluster.isWorker) return runWorker(config, cluster.worker as Worker, attachToWorker)
   // Required here, since the master's side would cost every worker time and memory.
   const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
   const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')

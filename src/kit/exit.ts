@@ -33,19 +33,16 @@ export async function flushOutput(): Promise<void> {
   }
 }
 
-/** Calls `listener`, as the process exits, with the uncaught error that it dies of. */
-export function onFatalError(listener: (error: unknown) => void): void {
-  let latest: unknown
-  const report = (): void => listener(latest)
-  const forget = (): void => {
-    latest = undefined
-    process.off('exit', report)
-  }
+/** Calls `listener` as the process exits, with the uncaught error that it dies of, if it does. */
+export function onExit(listener: (uncaught: { error: unknown } | undefined) => void): void {
+  let uncaught: { error: unknown } | undefined
+  process.on('exit', () => listener(uncaught))
   process.on('uncaughtExceptionMonitor', (error) => {
-    latest = error
-    process.off('exit', report).once('exit', report)
+    uncaught = { error }
     // Still running then, so something has handled it.
-    setImmediate(forget)
+    setImmediate(() => {
+      uncaught = undefined
+    })
   })
 }
 

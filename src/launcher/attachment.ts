@@ -1,6 +1,6 @@
 // All that the launcher knows of ports and connections: one interface a side, which `traffic/` implements.
 import type { Worker } from 'node:cluster'
-import type { Cluster, Self } from '../contract'
+import type { Cluster, Self, StopCause } from '../contract'
 
 export interface MasterTraffic extends Pick<Cluster, 'share' | 'isServing'> {
   /** Follows a new worker, which is expected to listen wherever its `predecessor` did. */
@@ -33,27 +33,24 @@ export interface Readiness {
 }
 
 export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {
-  /** Runs the app's function, and follows what it listens on. */
-  boot(main: () => unknown): Promise<unknown>
-  /** Tells clients, from now on, that their connection is ending. */
-  beginDrain(): Drain
+  /** Calls `action` once every `listen()` so far has succeeded or failed. */
+  afterListens(action: () => void): void
+  /** Tells the master that this worker is leaving, and each client from now on that its connection is ending. */
+  beginDrain(cause: StopCause): Drain
 }
 
-/** The steps that a worker's stop takes with its servers. */
+/** The steps that a worker's stop takes with its servers. Those that wait also close the connections that fall idle. */
 export interface Drain {
-  readonly hadServers: boolean
-  /** With `emptyQueue` this worker may be the last on its sockets, so it first takes the connections that wait there. */
-  stopAccepting(emptyQueue: boolean): Promise<void>
-  /** Closes connections as they fall idle, and resolves when those that remain are the app's to end. */
-  answered(): Promise<void>
+  /** Closes the sockets, though the servers still look open to the app. Where the cluster ends, it first empties their queues. */
+  stopAccepting(): Promise<void>
+  /** Resolves when the HTTP connections have ended, or after `limit`. */
+  answered(limit?: number): Promise<void>
   /** Resolves when no connection is left. */
   finished(): Promise<void>
-  /** Closes the connections that would never end by themselves. */
-  closeEndless(why: 'crash' | 'grace'): void
+  /** Waits until no connection is left, and closes the servers that the app has not. */
   closeServers(): Promise<void>
-  closedByApp(): Promise<void>
-  /** Warns if the app closes a server so long from now that it probably meant to keep serving. */
-  warnOfLateClose(unless: () => boolean): void
-  /** Whether a `listen()` is now part of the app's cleanup, and no longer of a boot that the stop has overtaken. */
-  allowListen(allowed: boolean): void
+  /** Resolves when all servers are closed, to how many there were. */
+  closedByApp(): Promise<number>
+  /** Closes the connections that would never end by themselves, and returns how many. */
+  closeEndless(): number
 }

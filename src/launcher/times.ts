@@ -12,7 +12,7 @@ export interface StopTimes {
   /** Connections that never end are closed this long before grace does, which is then the hooks' time. */
   hooks: number
   /** A worker that has crashed exits this long before grace ends, ahead of the master's SIGKILL. */
-  lastWord: number
+  beforeKill: number
   /** An app that closes a server this long after its handler began probably meant to keep serving. */
   lateClose: number
 }
@@ -26,7 +26,7 @@ export function stopTimes(grace: number, slot = 0): StopTimes {
     leastDrain: 1.2 * linger,
     quiet: Math.min(slot === 0 ? 50 : 10, linger / 4),
     hooks: Math.min(5000, grace / 5),
-    lastWord: Math.min(100, grace / 20),
+    beforeKill: Math.min(100, grace / 20),
     lateClose: 1000,
   }
 }

@@ -5,14 +5,13 @@ import type { Server } from 'node:net'
 /** `onAsk` hears each call of `listen()`, and `onListen` each success, before the app's own listeners do. */
 export function watchListens(
   onAsk: (server: Server, options: ListenOptions) => void,
-  onListen?: (server: Server) => void,
+  onListen: (server: Server) => void,
 ): void {
   subscribe('tracing:net.server.listen:asyncStart', (message) => {
     const { server, options } = message as { server: Server; options: ListenOptions }
     onAsk(server, options)
   })
-  if (onListen)
-    subscribe('tracing:net.server.listen:asyncEnd', (message) => onListen((message as { server: Server }).server))
+  subscribe('tracing:net.server.listen:asyncEnd', (message) => onListen((message as { server: Server }).server))
 }
 
 export interface ListenOptions {

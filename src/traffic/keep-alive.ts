@@ -17,7 +17,8 @@ export function readKeepAlive(options: Record<string, unknown>): number | undefi
 }
 
 /** Sets the time-out of a server whose app left it alone. */
-export function applyKeepAlive(server: Server & { keepAliveTimeout: unknown }, keepAlive: number, log: Log): void {
+export function applyKeepAlive(server: Server, keepAlive: number, log: Log): void {
+  if (!isHttp(server)) return
   const own = server.keepAliveTimeout
   if (own === builtin('http').createServer().keepAliveTimeout || (own === FASTIFY_DEFAULT && keepAlive > own)) {
     // Node adds a second to the time-out, and reads 0 as none.
@@ -33,4 +34,8 @@ export function applyKeepAlive(server: Server & { keepAliveTimeout: unknown }, k
         'which causes H13 errors; remove that setting, or set it to 95000',
     )
   })
+}
+
+export function isHttp(server: Server): server is Server & { keepAliveTimeout: unknown } {
+  return 'keepAliveTimeout' in server
 }

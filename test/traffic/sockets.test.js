@@ -351,3 +351,20 @@ test("on Heroku, Fastify's default keep-alive is raised, and an app's shorter on
   assert.equal(await app.stop(), 0)
   assert.equal(app.matching('H13').length, 1)
 })
+
+for (const [way, call] of Object.entries({
+  'closes its server before it listens': 'createServer().listen(0).close()',
+  'closes it while its host is looked up': "createServer().listen(0, 'localhost').close()",
+  'closes one whose address cannot be had': "createServer().listen(80, '192.0.2.1').close()",
+})) {
+  test(`a worker that ${way} is ready, as one with no server`, async (t) => {
+    const app = launch(
+      t,
+      `const master = (cluster) => cluster.on('started', () => console.log('started'))
+      require('thronged')({ count: 1, master, worker: () => require('node:net').${call} })`,
+    )
+    await app.line('started')
+    assert.equal(await app.stop(), 0)
+    assert.equal(app.stderr, '')
+  })
+}

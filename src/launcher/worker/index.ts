@@ -1,7 +1,8 @@
 // Runs in a worker: its life cycle up to the stop.
 import type { Worker } from 'node:cluster'
-import type { Self } from '../../contract'
-import { onFatalError } from '../../kit/exit'
+import type { Log } from '../../contract'
+import { after } from '../../kit/clock'
+import { onExit } from '../../kit/exit'
 import { reportOf } from '../../node/crash-reports'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
@@ -10,40 +11,59 @@ import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } fro
 import type { WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
-import { Stop } from './stop'
+import { createSelf } from './self'
+import { WorkerStop } from './stop'
+
+/** A worker function that has run this long is taken to be the worker's main loop. */
+const BOOT_TIME = 1000
 
 export async function runWorker(
   config: Config,
   worker: Worker,
-  attach: (config: Config, id: number, times: StopTimes) => WorkerTraffic,
-  createSelf: (config: Config, place: Pick<Self, 'id' | 'slot'>, traffic: WorkerTraffic, stop: Stop) => Self,
+  attachTraffic: (config: Config, times: StopTimes) => WorkerTraffic,
 ): Promise<unknown> {
   const { grace, signals, plugins, worker: main } = config
   const slot = Number(process.env.WORKER_ID ?? 0)
   const times = stopTimes(grace, slot)
-  const traffic = attach(config, worker.id, times)
-  const stop = new Stop(config, worker, traffic, times)
-  const self = createSelf(config, { id: worker.id, slot }, traffic, stop)
+  warnThroughMaster(config.log)
+  const traffic = attachTraffic(config, times)
+  const stop = new WorkerStop(config, worker, traffic, times)
+  const self = createSelf(config, worker.id, slot, traffic, stop)
 
   for (const signal of signals) interceptSignal(signal, () => stop.begin('signal', signal))
-  toWorker.on(process, 'stop', (message) => {
-    if (message.cause === 'orphan') leaveDyingMaster()
-    stop.begin(message.cause, message.signal, message.grace)
+  toWorker.on(process, 'stop', ({ cause, signal, grace }) => {
+    if (cause === 'orphan') leaveDyingMaster()
+    stop.begin(cause, signal, grace)
   })
-  onFatalError((error) => void toMaster.send(process, { type: 'crash', ...reportOf(error) }))
+  onExit((uncaught) => {
+    if (uncaught) void toMaster.send(process, { type: 'crash', ...reportOf(uncaught.error) })
+  })
   void toMaster.send(process, { type: 'hello', protocol: PROTOCOL })
   // Before the app can listen, so that this worker takes no connection.
   const mismatch = protocolMismatch(Number(process.env[PROTOCOL_VARIABLE] ?? 1), PROTOCOL)
   if (mismatch) throw new Error(`thronged: ${mismatch}`)
 
   for (const plugin of plugins) await plugin.worker?.(self)
+
+  const reportBoot = (running: boolean): void =>
+    traffic.afterListens(() => void toMaster.send(process, { type: 'booted', running }))
+  const cancel = after(BOOT_TIME, () => reportBoot(true))
   try {
-    return await traffic.boot(() =>
-      typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self),
-    )
+    const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
+    reportBoot(false)
+    return result
   } catch (error) {
     // A wait that `self.signal` cut short is no crash.
     if (stop.signal.aborted && Object(error).name === 'AbortError') return undefined
     throw error
+  } finally {
+    cancel()
   }
+}
+
+/** The master knows what other workers have said already. One that tells no protocol would drop the warning. */
+function warnThroughMaster(log: Log): void {
+  if (!process.env[PROTOCOL_VARIABLE]) return
+  const { once } = log
+  log.once = (text) => void toMaster.send(process, { type: 'warning', text }).then((written) => written || once(text))
 }

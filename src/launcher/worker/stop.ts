@@ -1,4 +1,4 @@
-// Runs in a worker: the one path by which it stops, whatever the cause.
+// Runs in a worker: the one path by which it stops, whatever the cause. `run` has the steps.
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
@@ -9,23 +9,30 @@ import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
 import { delayPlannedDisconnect, disconnectFromMaster, outliveMaster } from '../../node/worker-record'
-import { toMaster, toWorker } from '../../protocol'
+import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
 
-export class Stop {
+const LATE_CLOSE =
+  'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
+  "time; to keep serving until then, set handlers: 'first'"
+
+export class WorkerStop {
   readonly hooks: (() => unknown)[] = []
   private readonly controller = new AbortController()
   readonly signal: AbortSignal = this.controller.signal
-  private appIsDone = false
-  private readonly appDone = deferred()
-  private disconnecting = false
-  private crashed = false
+  /** Exists once the stop has begun. */
+  private drain!: Drain
+  private appHasDisconnected = false
+  private hasCrashed = false
+  /** Resolves when either of those two has happened, so that the app is no longer waited for. */
+  private readonly appIsDone = deferred()
+  private isLeavingMaster = false
   /** When grace ends. */
   private deadline = Infinity
   /** Resolves when only the hooks' time is left of grace. */
-  private readonly nearlyOver = deferred()
+  private readonly graceNearlyOver = deferred()
 
   constructor(
     private readonly config: Config,
@@ -35,12 +42,13 @@ export class Stop {
   ) {
     // An app may listen once for each stream that it has open.
     setMaxListeners(0, this.signal)
+    // Node's own `worker.disconnect()` takes this path too.
     delayPlannedDisconnect(worker, () => {
-      if (!this.disconnecting) this.disconnect()
-      return !this.disconnecting
+      if (!this.isLeavingMaster) this.disconnect()
+      return !this.isLeavingMaster
     })
     outliveMaster(worker, (wasPlanned) => {
-      if (this.disconnecting) return
+      if (this.isLeavingMaster) return
       if (wasPlanned) return this.disconnect()
       // With no master to enforce grace, it does so itself.
       killSelfAfter(config.grace)
@@ -50,110 +58,118 @@ export class Stop {
 
   /** The app has done its cleanup, or wants to leave. */
   readonly disconnect = (): void => {
-    this.appIsDone = true
-    this.appDone.resolve()
+    this.appHasDisconnected = true
+    this.appIsDone.resolve()
     this.begin('disconnect')
   }
 
-  /** An app that has failed gets no signal, and is not waited for. Its requests are. */
+  /** An app that has failed gets no signal, and is not waited for. Its requests are, but not its WebSockets. */
   crash(error: unknown): void {
-    if (this.crashed) return
-    this.crashed = true
+    if (this.hasCrashed) return
+    this.hasCrashed = true
+    this.appIsDone.resolve()
     process.exitCode = 1
     void toMaster.send(process, { type: 'crash', drains: true, ...reportOf(error) })
-    this.appDone.resolve()
     this.begin('crash')
-    after(this.deadline - this.times.lastWord - now(), () => process.exit(1))
+    void this.drain.answered().then(this.drain.closeEndless)
+    after(this.deadline - this.times.beforeKill - now(), () => process.exit(1))
   }
 
   begin(cause: StopCause, signal?: NodeJS.Signals, grace = this.config.grace): void {
     // A stop shortens the longer grace of a retirement. The app's own disconnect() does not.
     if (!this.signal.aborted || cause !== 'disconnect') this.endWithin(grace)
     if (this.signal.aborted) return
-    void toMaster.send(process, { type: 'leaving' })
-    const drain = this.traffic.beginDrain()
-    drain.allowListen(true)
+    this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
-    drain.allowListen(false)
-    void this.nearlyOver.promise.then(() => drain.closeEndless('grace'))
-    void this.run(drain, cause, signal)
+    void this.graceNearlyOver.promise.then(() => this.closeEndless())
+    void this.run(signal)
+  }
+
+  private async run(signal: NodeJS.Signals | undefined): Promise<void> {
+    const { drain } = this
+    const { handlers } = this.config
+    const handlerDue = handlers === 'last' ? Infinity : now() + this.times.handlerBy
+
+    if (handlers === 'first' && this.isForApp(signal)) {
+      runHandlers(signal, this.disconnect)
+      await Promise.race([drain.closedByApp(), this.appIsDone.promise])
+      if (this.appHasDisconnected || this.hasCrashed) await drain.stopAccepting()
+      return this.finishWithApp()
+    }
+
+    await drain.stopAccepting()
+    await drain.answered(Math.max(handlerDue - now(), this.times.leastDrain))
+
+    if (this.isForApp(signal)) {
+      if (handlers === 'auto') this.warnOfLateClose()
+      runHandlers(signal, this.disconnect)
+      return this.finishWithApp()
+    }
+
+    await drain.closeServers()
+    await this.runHooks()
+    return this.exit()
+  }
+
+  /** The app's handler has the signal. The worker ends when the app disconnects, exits or runs out of work. */
+  private async finishWithApp(): Promise<void> {
+    await this.drain.finished()
+    await this.runHooks()
+    void this.mayRunOutOfWork().then(() => this.isLeavingMaster || process.channel?.unref())
+    await this.appIsDone.promise
+    await this.drain.closeServers()
+    return this.exit()
+  }
+
+  private async exit(): Promise<void> {
+    this.isLeavingMaster = true
+    // The master's answer proves that it has every message, and has taken back any connection on its way here.
+    if (process.connected) await within(this.times.linger, disconnectFromMaster(this.worker))
+    const exit = (): Promise<void> => flushOutput().then(() => process.exit())
+    const limit = Math.min(this.times.linger, (this.deadline - now()) / 2)
+    // Under throng, whatever was started just before disconnect() finishes.
+    if (this.appHasDisconnected) after(limit, exit)
+    else await finishWrites(limit).then(exit)
+  }
+
+  private isForApp(signal: NodeJS.Signals | undefined): signal is NodeJS.Signals {
+    return signal !== undefined && !this.appHasDisconnected && !this.hasCrashed && hasHandler(signal)
+  }
+
+  private async runHooks(): Promise<void> {
+    await runHooks(this.hooks, this.config.log)
+    // A plugin may have sent this worker connections in the meantime.
+    await this.drain.finished()
+  }
+
+  /** Resolves when the channel to the master should no longer keep the process alive. */
+  private async mayRunOutOfWork(): Promise<void> {
+    if (this.config.handlers === 'last' || (await this.drain.closedByApp()) > 0) return
+    // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
+    if (process.listenerCount('message') <= 1) return
+    this.config.log.info(`worker ${this.worker.id} listens for messages, so it waits for disconnect() or for grace`)
+    await this.graceNearlyOver.promise
   }
 
   private endWithin(grace: number): void {
     if (now() + grace >= this.deadline) return
     this.deadline = now() + grace
-    after(grace - stopTimes(grace).hooks, this.nearlyOver.resolve)
+    after(grace - stopTimes(grace).hooks, this.graceNearlyOver.resolve)
   }
 
-  private async run(drain: Drain, cause: StopCause, signal: NodeJS.Signals | undefined): Promise<void> {
-    const began = now()
-    let appInControl = this.config.handlers === 'first' && this.handOver(drain, signal)
-    if (appInControl) await Promise.race([drain.closedByApp(), this.appDone.promise])
-    await this.stopAccepting(drain, cause)
-    await within(this.timeBeforeHandler(began), drain.answered())
-    appInControl ||= this.handOver(drain, signal)
-    if (this.crashed) await drain.answered().then(() => drain.closeEndless('crash'))
-    await drain.finished()
-    if (!appInControl) await drain.closeServers()
-    drain.allowListen(true)
-    await runHooks(this.hooks, this.config.log)
-    // A plugin may have sent this worker connections in the meantime.
-    await drain.finished()
-    if (appInControl) await this.waitForApp(drain)
-    await this.leaveMaster()
-    await this.exit()
+  private closeEndless(): void {
+    const count = this.drain.closeEndless()
+    if (count === 0) return
+    this.config.log.warn(
+      `worker ${this.worker.id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
+        'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
+    )
   }
 
-  private async stopAccepting(drain: Drain, cause: StopCause): Promise<void> {
-    // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
-    if (cause === 'signal') await within(this.times.linger, masterHasHeard())
-    const clusterGoesOn = cause === 'retire' || cause === 'disconnect' || cause === 'crash'
-    await drain.stopAccepting(!clusterGoesOn)
+  private warnOfLateClose(): void {
+    const lateFrom = now() + this.times.lateClose
+    void this.drain.closedByApp().then(() => {
+      if (now() >= lateFrom && !this.appHasDisconnected) this.config.log.once(LATE_CLOSE)
+    })
   }
-
-  private timeBeforeHandler(began: number): number {
-    const { handlerBy, leastDrain } = this.times
-    return this.config.handlers === 'last' ? Infinity : Math.max(began + handlerBy - now(), leastDrain)
-  }
-
-  /** Gives the signal to the app's own handler, and returns whether it has one. */
-  private handOver(drain: Drain, signal: NodeJS.Signals | undefined): boolean {
-    if (signal === undefined || this.appIsDone || this.crashed || !hasHandler(signal)) return false
-    if (this.config.handlers === 'auto') drain.warnOfLateClose(() => this.appIsDone)
-    drain.allowListen(true)
-    runHandlers(signal, this.disconnect)
-    return true
-  }
-
-  private async waitForApp(drain: Drain): Promise<void> {
-    void this.mayRunOut(drain).then(() => this.disconnecting || process.channel?.unref())
-    await this.appDone.promise
-    await drain.closeServers()
-  }
-
-  /** Resolves when the app may end by running out of work, as it would outside a cluster. */
-  private async mayRunOut(drain: Drain): Promise<void> {
-    if (this.config.handlers === 'last') return
-    if (drain.hadServers) return drain.closedByApp()
-    // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
-    if (process.listenerCount('message') > 1) await this.nearlyOver.promise
-  }
-
-  /** The master's answer proves that it has every message, and has taken back any connection on its way here. */
-  private async leaveMaster(): Promise<void> {
-    this.disconnecting = true
-    if (process.connected) await within(this.times.linger, disconnectFromMaster(this.worker))
-  }
-
-  private async exit(): Promise<void> {
-    const exit = (): Promise<void> => flushOutput().then(() => process.exit())
-    const limit = Math.min(this.times.linger, (this.deadline - now()) / 2)
-    // Under throng, whatever was started just before disconnect() finishes.
-    if (this.appIsDone) after(limit, exit)
-    else await finishWrites(limit).then(exit)
-  }
-}
-
-function masterHasHeard(): Promise<void> {
-  return new Promise((resolve) => toWorker.on(process, 'heard', () => resolve()))
 }

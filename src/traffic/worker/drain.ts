@@ -1,90 +1,74 @@
 // Runs in a worker: what becomes of its servers and their connections in a stop. The launcher decides when.
 import type { Server } from 'node:net'
-import type { Log } from '../../contract'
-import { now } from '../../kit/clock'
+import type { StopCause } from '../../contract'
+import { within } from '../../kit/clock'
+import { deferred } from '../../kit/deferred'
 import type { Drain } from '../../launcher/attachment'
 import type { StopTimes } from '../../launcher/times'
 import { afterClose, holdConnections, listenHandleOf, prepareSocketClose } from '../../node/listen-handles'
+import { toMaster, toWorker } from '../../protocol'
 import { closeWhenEmpty } from './close-when-empty'
 import type { Servers } from './servers'
 
-const LATE_CLOSE =
-  'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
-  "time; to keep serving until then, set handlers: 'first'"
-
-export function beginDrain(servers: Servers, times: StopTimes, log: Log, id: number): Drain {
+export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }: StopTimes): Drain {
   const { connections } = servers
-  const ending = [...servers.listening]
-  const closeListeners: (() => void)[] = []
+  const draining = [...servers.listening]
+  const allClosed = deferred<number>()
+  const masterHasHeard = new Promise((resolve) => toWorker.on(process, 'heard', resolve))
+  /** This worker may then be the last on its sockets. */
+  const clusterMayEnd = cause === 'stop' || cause === 'signal' || cause === 'orphan'
 
-  function sweep(): Promise<void> {
-    return connections.closeIdleUntil(() => connections.count + servers.unplaced === 0, times.linger)
-  }
+  const finished = (): Promise<void> => connections.closeIdleUntil(() => servers.connectionCount === 0, linger)
 
-  function onClose(): void {
-    // After `close()` has returned, when the server no longer says that it listens.
+  /** Deferred until `close()` has returned, when the server no longer says that it listens. */
+  function onServerClose(server: Server): void {
     process.nextTick(() => {
-      for (const listener of closeListeners) listener()
+      if (!draining.some(({ listening }) => listening)) allClosed.resolve(draining.length)
+      // The callback of `close()` waits for the idle connections too.
+      if (!server.listening) void finished()
     })
   }
 
-  /** The app may close a server before the first sweep, and then waits for its idle connections to go. */
-  function closedEarly(server: Server): void {
-    if (server.listening) return
-    onClose()
-    void sweep()
-  }
-
-  async function stopAccepting(server: Server, emptyQueue: boolean): Promise<void> {
+  async function stopAccepting(server: Server, takeQueue: boolean): Promise<void> {
     const handle = listenHandleOf(server)
     if (!handle) return
-    const close = prepareSocketClose(server, handle, onClose)
-    const queueTimes = { quiet: times.quiet, limit: times.linger }
+    const close = prepareSocketClose(server, handle, () => onServerClose(server))
+    if (!takeQueue) return close()
     const acceptor = servers.direct?.acceptorOf(server)
-    if (!emptyQueue) return close()
-    if (acceptor) return acceptor.closeWhenEmpty(close, queueTimes)
+    if (acceptor) return acceptor.closeWhenEmpty(close, { quiet, limit: linger })
     const held = holdConnections(handle)
-    await closeWhenEmpty({ close }, held.count, queueTimes)
+    await closeWhenEmpty({ close }, held.count, { quiet, limit: linger })
     held.serve()
   }
 
-  servers.beginStop()
-  connections.beginDrain(ending)
-  for (const server of ending) afterClose(listenHandleOf(server), () => process.nextTick(closedEarly, server))
-  // A socket that was asked for before the stop may arrive after it.
-  servers.onLaterServer((server) => servers.isForCleanup(server) || stopAccepting(server, false))
+  void toMaster.send(process, { type: 'leaving' })
+  servers.beginStop((lateServer) => stopAccepting(lateServer, false))
+  connections.beginDrain(draining)
+  for (const server of draining) afterClose(listenHandleOf(server), () => onServerClose(server))
+  if (draining.length === 0) allClosed.resolve(0)
 
   return {
-    hadServers: ending.length > 0,
-    async stopAccepting(emptyQueue) {
-      await Promise.all(ending.map((server) => stopAccepting(server, emptyQueue)))
-    },
-    answered: () => connections.closeIdleUntil(() => !connections.hasHttp && servers.unplaced === 0, times.linger),
-    finished: sweep,
-    closeEndless(why) {
-      const count = connections.closeEndless()
-      if (count === 0 || why === 'crash') return
-      log.warn(
-        `worker ${id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
-          'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
-      )
-    },
-    closeServers() {
-      for (const server of ending) if (server.listening) server.close()
-      return new Promise(setImmediate)
-    },
-    closedByApp: () =>
-      new Promise((resolve) => {
-        const check = (): unknown => ending.some((server) => server.listening) || resolve()
-        closeListeners.push(check)
-        check()
+    stopAccepting: () =>
+      servers.ignoreListensDuring(async () => {
+        // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
+        if (cause === 'signal') await within(linger, masterHasHeard)
+        await Promise.all(draining.map((server) => stopAccepting(server, clusterMayEnd)))
       }),
-    warnOfLateClose(unless) {
-      const lateFrom = now() + times.lateClose
-      closeListeners.push(() => now() >= lateFrom && !unless() && log.once(LATE_CLOSE))
-    },
-    allowListen(allowed) {
-      servers.cleaningUp = allowed
-    },
+    answered: (limit = Infinity) =>
+      servers.ignoreListensDuring(() =>
+        within(
+          limit,
+          connections.closeIdleUntil(() => !connections.hasHttp && !servers.direct?.waiting, linger),
+        ),
+      ),
+    closeServers: () =>
+      servers.ignoreListensDuring(async () => {
+        await finished()
+        for (const server of draining) if (server.listening) server.close()
+        await new Promise(setImmediate)
+      }),
+    finished,
+    closedByApp: () => allClosed.promise,
+    closeEndless: () => connections.closeEndless(),
   }
 }

@@ -1,28 +1,44 @@
-// Runs in a worker: follows its servers, and drains them when the launcher says so.
-
-import { onFatalError } from '../../kit/exit'
+// Runs in a worker: joins its servers, their connections and the balance, for the launcher.
+import { onExit } from '../../kit/exit'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
-import { toWorker } from '../../protocol'
-import { readKeepAlive } from '../keep-alive'
-import { followBoot } from './boot'
+import { SOCKETS_VARIABLE } from '../../protocol'
+import { Connections } from '../connections'
+import { applyKeepAlive, readKeepAlive } from '../keep-alive'
+import { WorkerBalance } from './balance'
 import { beginDrain } from './drain'
-import { explainInUse, Servers } from './servers'
+import { DirectSockets } from './listen'
+import { reportInUse, Servers } from './servers'
 
-export function attachToWorker({ options, log }: Config, id: number, times: StopTimes): WorkerTraffic {
-  const servers = new Servers(readKeepAlive(options), log)
-  const { connections } = servers
-  toWorker.on(process, 'shed', ({ count }) => connections.lastResponses.shed(count))
-  onFatalError(explainInUse)
+const NO_DESCRIPTORS =
+  'a worker has run out of file descriptors, and takes no connections until it has some again; ' +
+  'look for a leak, or raise `ulimit -n`'
+
+export function attachToWorker({ options, log }: Config, times: StopTimes): WorkerTraffic {
+  const keepAlive = readKeepAlive(options)
+  const isDirect = process.env[SOCKETS_VARIABLE] === 'direct'
+  const direct = isDirect ? new DirectSockets(() => log.once(NO_DESCRIPTORS)) : undefined
+  const connections: Connections = new Connections(() => {
+    balance?.connectionsChanged()
+    direct?.update()
+  })
+  const balance = direct && new WorkerBalance(connections, direct)
+  const servers = new Servers(connections, direct)
+
+  servers.onServer((server) => {
+    balance?.addServer(server)
+    if (keepAlive !== undefined) applyKeepAlive(server, keepAlive, log)
+  })
+  onExit((uncaught) => reportInUse(uncaught?.error))
 
   return {
     onServer: (listener) => servers.onServer(listener),
     keepConnections() {
-      servers.sheds = false
+      if (balance) balance.isOn = false
     },
-    connections: () => connections.count + servers.unplaced,
-    boot: (main) => followBoot(servers, main),
-    beginDrain: () => beginDrain(servers, times, log, id),
+    connections: () => servers.connectionCount,
+    afterListens: (action) => servers.afterListens(action),
+    beginDrain: (cause) => beginDrain(servers, cause, times),
   }
 }

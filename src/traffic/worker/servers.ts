@@ -1,77 +1,48 @@
-// Runs in a worker: the servers that it listens on, and what the master needs to know of them.
+// Runs in a worker: follows each server from its `listen()` to its close, and tells the master how many listen.
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
-import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
-import { provideSockets } from '../../node/listen'
+import { type ListenRequest, provideSockets } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
 import { afterClose, listenHandleOf } from '../../node/listen-handles'
-import { SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
-import { Connections } from '../connections'
-import { applyKeepAlive } from '../keep-alive'
-import { Census } from './census'
-import { DirectSockets } from './listen'
+import { toMaster } from '../../protocol'
+import type { Connections } from '../connections'
+import type { DirectSockets } from './listen'
 
-/** A server that is closed before its `listen()` is answered never hears of it. */
-const ANSWER_WAIT = 1000
+/** A `listen()` that throws, as for a wrong port, is followed by no event. So each is waited for only this long. */
+const LISTEN_TIMEOUT = 5000
 
 export class Servers {
-  readonly connections = new Connections(() => this.changed())
   /** The servers that listen now. */
   readonly listening = new Set<Server>()
-  /** Whether this worker takes part in balancing. */
-  sheds = true
-  private readonly known = new WeakSet<Server>()
-  private readonly asking = new Set<Server>()
+  private readonly everListened = new WeakSet<Server>()
   private readonly listeners: ((server: Server) => void)[] = []
-  private afterAsking: (() => void) | undefined
-  private readonly keptAlive = new Census('connections', () =>
-    this.sheds && [...this.listening].some(isHttp) ? this.connections.keptAlive() : undefined,
-  )
-  private readonly lasting = new Census('lasting', () => (this.sheds ? this.connections.lasting() : undefined))
-  readonly direct: DirectSockets | undefined
-  /** Whether a `listen()` now is part of a stopping app's cleanup. */
-  cleaningUp = false
-  private stopping = false
+  /** The servers whose `listen()` has had no outcome yet, and what waits for all of them. */
+  private readonly pending = new Set<Server>()
+  private afterPending: (() => void) | undefined
+  /** Set by a stop. */
+  private stopLateServer: ((server: Server) => void) | undefined
+  private ignoringListens = 0
+  /** The servers that a stopping app has listened on as a part of its cleanup. */
   private readonly forCleanup = new WeakSet<Server>()
 
   constructor(
-    private readonly keepAlive: number | undefined,
-    private readonly log: Log,
+    readonly connections: Connections,
+    /** Undefined where Node's own distribution is used. */
+    readonly direct: DirectSockets | undefined,
   ) {
-    if (process.env[SOCKETS_VARIABLE] === 'direct') {
-      const direct = new DirectSockets(() => log.once('a worker has run out of file descriptors'))
-      this.direct = direct
-      provideSockets((request) => {
-        // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
-        if (typeof request.query.addressType === 'string' || this.isForCleanup(request.server)) request.askNode()
-        else if (!this.stopping) direct.request(request)
-      })
-      watchListens((server, options) => direct.prepareListen(server, options))
-      toWorker.on(process, 'offer', ({ count }) => {
-        direct.isOverShare = count > 0
-        direct.update()
-      })
-    }
+    provideSockets((request) => this.provide(request))
     watchListens(
-      (server) => this.ask(server),
-      (server) => this.add(server),
+      (server, options) => {
+        direct?.prepareListen(server, options)
+        this.onListenCalled(server)
+      },
+      (server) => this.onListening(server),
     )
   }
 
-  isForCleanup(server: Server): boolean {
-    return this.forCleanup.has(server)
-  }
-
-  /** Takes no more connections from other workers, and no more sockets for a boot. */
-  beginStop(): void {
-    this.stopping = true
-    this.direct?.closeHeld()
-  }
-
-  /** How many connections have been accepted that no server has yet. */
-  get unplaced(): number {
-    return this.direct?.waiting ?? 0
+  get connectionCount(): number {
+    return this.connections.count + (this.direct?.waiting ?? 0)
   }
 
   onServer(listener: (server: Server) => void): void {
@@ -79,71 +50,74 @@ export class Servers {
     for (const server of this.listening) listener(server)
   }
 
-  /** Calls `listener` with each server that begins to listen from now on, ahead of the others. */
-  onLaterServer(listener: (server: Server) => void): void {
-    this.listeners.unshift(listener)
+  /** Calls `action` once every `listen()` so far has succeeded or failed. */
+  afterListens(action: () => void): void {
+    if (this.pending.size === 0) action()
+    else this.afterPending = action
   }
 
-  /** Calls `action` once every `listen()` so far has had its answer. */
-  whenAnswered(action: () => void): void {
-    if (this.asking.size === 0) action()
-    else this.afterAsking = action
+  /** `stopLateServer` gets each server that begins to listen from now on, unless the app's cleanup asked for it. */
+  beginStop(stopLateServer: (server: Server) => void): void {
+    this.stopLateServer = stopLateServer
+    this.direct?.closeHeld()
   }
 
-  private ask(server: Server): void {
-    if (this.cleaningUp) this.forCleanup.add(server)
-    if (this.asking.has(server)) return
-    this.asking.add(server)
-    // A stopping worker may run out of work, and the answer comes over a channel that no longer keeps it alive.
-    const release = this.cleaningUp ? after(ANSWER_WAIT, () => {}, { keepsAlive: true }) : undefined
-    const answered = (error?: unknown): void => {
-      release?.()
-      server.off(errorMonitor as never, answered).off('listening', answered)
-      explainInUse(error)
-      this.asking.delete(server)
+  /**
+   * For the steps of a stop in which none of the app's cleanup runs. A `listen()` then comes from a boot that the stop
+   * has overtaken, and gets no clients.
+   */
+  async ignoreListensDuring(step: () => Promise<unknown>): Promise<void> {
+    this.ignoringListens++
+    await step()
+    this.ignoringListens--
+  }
+
+  private provide(request: ListenRequest): void {
+    const isUdp = typeof request.query.addressType === 'string'
+    // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
+    if (!this.direct || isUdp || this.forCleanup.has(request.server)) request.askNode()
+    else if (!this.stopLateServer) this.direct.request(request)
+  }
+
+  private onListenCalled(server: Server): void {
+    const isForCleanup = this.stopLateServer !== undefined && this.ignoringListens === 0
+    if (isForCleanup) this.forCleanup.add(server)
+    if (this.pending.has(server)) return
+    this.pending.add(server)
+    const events = [errorMonitor as never, 'listening', 'close']
+    const onOutcome = (error?: unknown): void => {
+      cancel()
+      for (const event of events) server.off(event, onOutcome)
+      reportInUse(error)
+      this.pending.delete(server)
       // Deferred, so that a worker that dies of the error is never taken for ready.
-      if (this.asking.size === 0 && this.afterAsking) setImmediate(this.afterAsking)
+      if (this.pending.size === 0 && this.afterPending) setImmediate(this.afterPending)
     }
-    server.on(errorMonitor as never, answered).on('listening', answered)
+    // A stopping worker may run out of work, and the socket comes over a channel that no longer keeps it alive.
+    const cancel = after(LISTEN_TIMEOUT, onOutcome, { keepsAlive: isForCleanup })
+    for (const event of events) server.on(event, onOutcome)
   }
 
-  private add(server: Server): void {
-    const reportSockets = (): void => void toMaster.send(process, { type: 'listening', count: this.listening.size })
+  private onListening(server: Server): void {
+    const report = (): void => void toMaster.send(process, { type: 'listening', count: this.listening.size })
     this.listening.add(server)
     afterClose(listenHandleOf(server), () => {
       this.listening.delete(server)
-      setImmediate(reportSockets)
+      setImmediate(report)
     })
-    if (!this.known.has(server)) {
-      this.known.add(server)
+    if (!this.everListened.has(server)) {
+      this.everListened.add(server)
       this.connections.watch(server)
-      if (isHttp(server)) this.prepareHttp(server)
+      if (!this.forCleanup.has(server)) this.stopLateServer?.(server)
       for (const listener of this.listeners) listener(server)
     }
     // After the app's own listeners, which may throw.
-    server.once('listening', reportSockets)
+    server.once('listening', report)
   }
-
-  private prepareHttp(server: Server & { keepAliveTimeout: unknown }): void {
-    if (this.direct) this.connections.lastResponses.watchHeads()
-    this.keptAlive.changed()
-    if (this.keepAlive !== undefined) applyKeepAlive(server, this.keepAlive, this.log)
-  }
-
-  private changed(): void {
-    if (!this.direct) return
-    this.keptAlive.changed()
-    this.lasting.changed()
-    this.direct.update()
-  }
-}
-
-function isHttp(server: Server): server is Server & { keepAliveTimeout: unknown } {
-  return 'keepAliveTimeout' in server
 }
 
 /** Has the master explain an address in use, once, however many workers meet it. */
-export function explainInUse(error: unknown): void {
+export function reportInUse(error: unknown): void {
   if (error instanceof Error && 'code' in error && error.code === 'EADDRINUSE') {
     void toMaster.send(process, { type: 'inUse', reason: error.message })
   }

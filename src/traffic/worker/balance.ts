@@ -1,0 +1,80 @@
+// Runs in a worker: tells the master how many connections it holds, and follows its orders to even them out.
+import type { Server, Socket } from 'node:net'
+import { after } from '../../kit/clock'
+import { REPORT_DELAY, toMaster, toWorker } from '../../protocol'
+import type { Connections } from '../connections'
+import { isHttp } from '../keep-alive'
+import type { DirectSockets } from './listen'
+
+/** Lasting connections cannot be moved later, so they are reported sooner, while there are few enough to count often. */
+const LASTING_DELAY = { least: 10, perConnection: 0.05 }
+
+export class WorkerBalance {
+  isOn = true
+  private servesHttp = false
+  private readonly keptAlive = new ConnectionReport('connections', () =>
+    this.isOn && this.servesHttp ? this.connections.keptAlive() : undefined,
+  )
+  private readonly lasting = new ConnectionReport('lasting', () => (this.isOn ? this.connections.lasting() : undefined))
+
+  constructor(
+    private readonly connections: Connections,
+    direct: DirectSockets,
+  ) {
+    toWorker.on(process, 'shed', ({ count }) => connections.lastResponses.shed(count))
+    toWorker.on(process, 'offer', ({ count }) => {
+      direct.isOverShare = count > 0
+      direct.update()
+    })
+  }
+
+  addServer(server: Server): void {
+    if (!this.isOn || !isHttp(server)) return
+    this.servesHttp = true
+    this.connections.lastResponses.watchHeads()
+    this.keptAlive.schedule()
+  }
+
+  connectionsChanged(): void {
+    this.keptAlive.schedule()
+    this.lasting.schedule()
+  }
+}
+
+/** The count of one kind of connection. */
+class ConnectionReport {
+  private isScheduled = false
+  private reported: number | undefined
+  private lastSeen = new WeakSet<Socket>()
+
+  /** `list` gives undefined where this worker takes no part. */
+  constructor(
+    private readonly type: 'connections' | 'lasting',
+    private readonly list: () => Socket[] | undefined,
+  ) {
+    // The master assumes that of a worker which has not reported.
+    if (type === 'lasting') this.reported = 0
+  }
+
+  schedule(): void {
+    if (this.isScheduled) return
+    this.isScheduled = true
+    const soon = Math.max(LASTING_DELAY.least, (this.reported ?? 0) * LASTING_DELAY.perConnection)
+    after(this.type === 'lasting' ? Math.min(soon, REPORT_DELAY) : REPORT_DELAY, () => this.send())
+  }
+
+  private send(): void {
+    this.isScheduled = false
+    const sockets = this.list()
+    if (!sockets) return
+    // Connections that are all gone by the next count need no balancing, so a stream of them costs no messages.
+    const count = sockets.some((socket) => this.lastSeen.has(socket)) ? sockets.length : 0
+    this.lastSeen = new WeakSet(sockets)
+    if (count < sockets.length) this.schedule()
+    // An order to shed is used up, so the master is reminded of a count that stays.
+    if (count !== this.reported || (count > 0 && this.type === 'connections')) {
+      void toMaster.send(process, { type: this.type, count })
+    }
+    this.reported = count
+  }
+}
