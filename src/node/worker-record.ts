@@ -2,6 +2,10 @@
 // Undocumented: that `exitedAfterDisconnect` can be written to, a worker's `state`, and the steps of `worker.disconnect()`.
 import type { Worker } from 'node:cluster'
 import { dropLateSockets, dropUnsent, noticeLostChannel } from './channel-end'
+import { sendAsNode } from './messages'
+
+/** Node numbers its own messages from 0, and the master's answer carries the number. */
+const OUR_SEQ = -1
 
 /**
  * Calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
@@ -25,14 +29,26 @@ export function leaveDyingMaster(): void {
   if (process.connected) process.disconnect?.()
 }
 
-/** Asks the master to close the channel, and resolves when it has. */
+/**
+ * Closes the channel as `worker.disconnect()` does, once the master has noted that this is planned. That call would also
+ * close the app's UDP sockets while its code still runs.
+ */
 export function disconnectFromMaster(worker: Worker): Promise<unknown> {
   process.channel?.ref()
-  const disconnected = new Promise((resolve) => process.once('disconnect', resolve))
-  // Node ignores a second worker.disconnect(), and the first has had its answer.
+  // After the app's own worker.disconnect(), the master knows already.
   if (worker.exitedAfterDisconnect) process.disconnect?.()
-  else worker.disconnect()
-  return disconnected
+  else {
+    worker.exitedAfterDisconnect = true
+    process.on('internalMessage', ({ ack }) => ack === OUR_SEQ && process.connected && process.disconnect?.())
+    sendAsNode(process, { act: 'exitedAfterDisconnect', seq: OUR_SEQ })
+  }
+  return new Promise((resolve) => process.once('disconnect', resolve))
+}
+
+/** Has Node close the UDP sockets, and exits as soon as they have emitted `close`, before any timer of the app's. */
+export function closeSocketsAndExit(worker: Worker): void {
+  if (!process.connected) worker.disconnect()
+  process.nextTick(() => process.exit())
 }
 
 /**
@@ -46,4 +62,15 @@ export function delayPlannedDisconnect(worker: Worker, putOff: () => boolean): v
     const isPlanned = worker.exitedAfterDisconnect && Reflect.get(worker, 'state') !== 'destroying' && process.connected
     if (!(isPlanned && putOff())) disconnect?.call(process)
   }
+}
+
+/**
+ * A message to a master that has gone is an `error` event, which would crash a worker in the middle of its stop.
+ * Libraries such as prom-client answer the master whenever it has asked.
+ */
+export function ignoreClosedChannel(worker: Worker): void {
+  worker.on('error', (error: NodeJS.ErrnoException) => {
+    const isClosed = /^(ERR_IPC_CHANNEL_CLOSED|ERR_IPC_DISCONNECTED|EPIPE|ECONNRESET)$/.test(`${error?.code}`)
+    if (!isClosed && worker.listenerCount('error') === 1) throw error
+  })
 }

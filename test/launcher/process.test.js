@@ -1,6 +1,8 @@
 // `process` is the app's: its listeners, and what it holds while its code still runs.
 const assert = require('node:assert/strict')
+const { once } = require('node:events')
 const { test } = require('node:test')
+const { HOST } = require('../support/client')
 const { launch } = require('../support/launch')
 
 test('a worker sees only its own signal listeners, as under throng', async (t) => {
@@ -54,3 +56,71 @@ for (const [kind, listen] of Object.entries(HANDLERS)) {
     assert.deepEqual([app.matching('handled').length, app.stderr], [1, ''])
   })
 }
+
+for (const [ending, disconnects] of [
+  ['with no handler', false],
+  ['by disconnect()', true],
+]) {
+  test(`a UDP server that replies later stops under traffic ${ending}`, async (t) => {
+    const app = launch(
+      t,
+      ({ throng, say }, disconnects) =>
+        throng(1, (_id, disconnect, self) => {
+          const socket = require('node:dgram').createSocket('udp4')
+          socket.on('message', (text, from) => setTimeout(() => socket.send(text, from.port, from.address), 5))
+          socket.on('close', () => say('closed')).bind(0, '127.0.0.1', () => say('port', socket.address().port))
+          // A write that is still under way keeps the worker for a while after its hooks.
+          const write = (left) => left && require('node:fs').writeFile('out', '', () => write(left - 1))
+          self.onStop(() => write(200))
+          if (disconnects) process.on('SIGTERM', disconnect)
+        }),
+      { data: disconnects },
+    )
+    const port = await app.json('port')
+    const client = require('node:dgram').createSocket('udp4')
+    const traffic = setInterval(() => client.send('ping', port, HOST), 1)
+    t.after(() => client.close(clearInterval(traffic)))
+    await once(client, 'message')
+    assert.equal(await app.stop(), 0)
+    assert.deepEqual([app.matching('closed').length, app.stderr], [1, ''])
+  })
+}
+
+for (const [when, end, code] of [
+  ['after disconnect()', (app) => app.signal('SIGTERM'), 0],
+  ['after its master was killed', (app) => app.signal('SIGKILL'), 'SIGKILL'],
+]) {
+  test(`a worker that writes to the channel ${when} leaves cleanly`, async (t) => {
+    const app = launch(t, ({ throng, say }) =>
+      throng(1, (_id, disconnect) => {
+        process.on('exit', (code) => say('exit', code)).on('SIGTERM', disconnect)
+        process.on('disconnect', () => say('sent', process.send('metrics'), process.disconnect()))
+        say('up')
+      }),
+    )
+    await app.line('up')
+    end(app)
+    assert.equal(await app.exitCode, code)
+    assert.deepEqual(app.lines, ['up', 'sent false ', 'exit 0'])
+  })
+}
+
+test("prom-client's aggregator is scraped while workers retire, and none crashes", async (t) => {
+  const app = launch(t, ({ throng, say, sleep }) => {
+    const { AggregatorRegistry, Gauge } = require('prom-client')
+    const registry = new AggregatorRegistry()
+    throng({
+      count: 1,
+      master(cluster) {
+        setInterval(() => registry.clusterMetrics().catch(() => {}), 5)
+        cluster.on('exit', (_worker, code) => say('exit', code)).on('ready', (worker) => cluster.replace(worker))
+      },
+      worker(_id, disconnect) {
+        new Gauge({ name: 'slow', help: 'slow', collect: () => sleep(50) })
+        process.on('SIGTERM', disconnect)
+      },
+    })
+  })
+  await app.line('exit', 2)
+  assert.deepEqual(new Set(app.lines), new Set(['exit 0']))
+})

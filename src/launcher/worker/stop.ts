@@ -8,7 +8,13 @@ import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
-import { delayPlannedDisconnect, disconnectFromMaster, outliveMaster } from '../../node/worker-record'
+import {
+  closeSocketsAndExit,
+  delayPlannedDisconnect,
+  disconnectFromMaster,
+  ignoreClosedChannel,
+  outliveMaster,
+} from '../../node/worker-record'
 import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
@@ -79,6 +85,7 @@ export class WorkerStop {
     // A stop shortens the longer grace of a retirement. The app's own disconnect() does not.
     if (!this.signal.aborted || cause !== 'disconnect') this.endWithin(grace)
     if (this.signal.aborted) return
+    ignoreClosedChannel(this.worker)
     this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     void this.graceNearlyOver.promise.then(() => this.closeEndless())
@@ -125,7 +132,7 @@ export class WorkerStop {
     this.isLeavingMaster = true
     // The master's answer proves that it has every message, and has taken back any connection on its way here.
     if (process.connected) await within(this.times.linger, disconnectFromMaster(this.worker))
-    const exit = (): Promise<void> => flushOutput().then(() => process.exit())
+    const exit = (): Promise<void> => flushOutput().then(() => closeSocketsAndExit(this.worker))
     const limit = Math.min(this.times.linger, (this.deadline - now()) / 2)
     // Under throng, whatever was started just before disconnect() finishes.
     if (this.appHasDisconnected) after(limit, exit)
