@@ -1,6 +1,6 @@
 // The last steps of a process.
 import type { Log } from '../contract'
-import { afterPoll, now } from './clock'
+import { now } from './clock'
 import { readText } from './files'
 import { stackOf } from './log'
 
@@ -12,17 +12,6 @@ export async function runHooks(hooks: (() => unknown)[], log: Log): Promise<void
     } catch (error) {
       log.error('an onStop hook failed', stackOf(error))
     }
-  }
-}
-
-/** Waits, for `limit` at most, until no file or socket is being written. Loggers write without being awaited. */
-export async function finishWrites(limit: number): Promise<void> {
-  const deadline = now() + limit
-  const isWriting = (): boolean =>
-    process.getActiveResourcesInfo?.().some((kind) => /Req|(Write|Connect|Shutdown)Wrap/.test(kind))
-  // A stream may pause for a turn or two between one write and the next.
-  for (let quietTurns = 0; quietTurns < 3 && now() < deadline; quietTurns = isWriting() ? 0 : quietTurns + 1) {
-    await (isWriting() ? afterPoll(1) : new Promise(setImmediate))
   }
 }
 

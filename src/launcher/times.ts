@@ -11,6 +11,8 @@ export interface StopTimes {
   quiet: number
   /** Connections that never end are closed this long before grace does, which is then the hooks' time. */
   hooks: number
+  /** The most time for the work that `beforeExit` listeners start. */
+  beforeExit: number
   /** A worker that has crashed exits this long before grace ends, ahead of the master's SIGKILL. */
   beforeKill: number
   /** An app that closes a server this long after its handler began probably meant to keep serving. */
@@ -26,6 +28,7 @@ export function stopTimes(grace: number, slot = 0): StopTimes {
     leastDrain: 1.2 * linger,
     quiet: Math.min(slot === 0 ? 50 : 10, linger / 4),
     hooks: Math.min(5000, grace / 5),
+    beforeExit: 5000,
     beforeKill: Math.min(100, grace / 20),
     lateClose: 1000,
   }

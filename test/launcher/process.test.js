@@ -124,3 +124,50 @@ test("prom-client's aggregator is scraped while workers retire, and none crashes
   await app.line('exit', 2)
   assert.deepEqual(new Set(app.lines), new Set(['exit 0']))
 })
+
+for (const [way, data] of Object.entries({
+  'with no handler': { hasTimer: true },
+  'after disconnect(), with other work': { hasTimer: true, disconnects: true },
+  'after disconnect(), with no other work': { disconnects: true },
+})) {
+  test(`a beforeExit listener sends its last data once ${way}`, async (t) => {
+    let received = 0
+    const collector = require('node:http').createServer((_request, response) => {
+      // Past the time for which a worker waits for writes.
+      setTimeout(() => response.end(`trace ${++received} was taken`), 700)
+    })
+    await once(collector.listen(0, HOST), 'listening')
+    t.after(() => collector.close())
+    const app = launch(
+      t,
+      ({ throng, web, say }, { port, hasTimer, disconnects }) =>
+        throng({
+          count: 1,
+          grace: Infinity,
+          worker(_id, disconnect) {
+            web()
+            if (hasTimer) setInterval(() => {}, 1000)
+            if (disconnects) process.on('SIGTERM', disconnect)
+            const send = () => require('node:http').get({ port, host: '127.0.0.1' }, (reply) => reply.on('data', say))
+            process.once('beforeExit', () => require('node:zlib').gzip('trace', send))
+          },
+        }),
+      { data: { port: collector.address().port, ...data } },
+    )
+    await app.listening()
+    assert.equal(await app.stop(), 0)
+    assert.deepEqual([app.matching('was taken'), app.stderr], [['trace 1 was taken'], ''])
+  })
+}
+
+test('a beforeExit listener whose work never ends does not cost the stop its exit code', async (t) => {
+  const app = launch(t, ({ throng, web }) =>
+    throng({
+      count: 1,
+      grace: 2000,
+      worker: () => [web(), process.on('beforeExit', () => setInterval(() => {}, 1000))],
+    }),
+  )
+  await app.listening()
+  assert.equal(await app.stop(), 0)
+})

@@ -2,23 +2,18 @@
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
-import { after, now, within } from '../../kit/clock'
+import { after, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
-import { finishWrites, flushOutput, runHooks } from '../../kit/exit'
+import { runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
-import {
-  closeSocketsAndExit,
-  delayPlannedDisconnect,
-  disconnectFromMaster,
-  ignoreClosedChannel,
-  outliveMaster,
-} from '../../node/worker-record'
+import { delayPlannedDisconnect, ignoreClosedChannel, outliveMaster } from '../../node/worker-record'
 import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
 import { type StopTimes, stopTimes } from '../times'
+import { exitWorker } from './exit'
 
 const LATE_CLOSE =
   'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
@@ -128,15 +123,10 @@ export class WorkerStop {
     return this.exit()
   }
 
-  private async exit(): Promise<void> {
+  private exit(): Promise<void> {
     this.isLeavingMaster = true
-    // The master's answer proves that it has every message, and has taken back any connection on its way here.
-    if (process.connected) await within(this.times.linger, disconnectFromMaster(this.worker))
-    const exit = (): Promise<void> => flushOutput().then(() => closeSocketsAndExit(this.worker))
-    const limit = Math.min(this.times.linger, (this.deadline - now()) / 2)
-    // Under throng, whatever was started just before disconnect() finishes.
-    if (this.appHasDisconnected) after(limit, exit)
-    else await finishWrites(limit).then(exit)
+    const app = this.hasCrashed ? 'crashed' : this.appHasDisconnected ? 'disconnected' : 'running'
+    return exitWorker(this.worker, app, this.deadline, this.times)
   }
 
   private isForApp(signal: NodeJS.Signals | undefined): signal is NodeJS.Signals {
