@@ -70,8 +70,12 @@ export class Reloader {
     })
   }
 
-  /** A reload in progress may have read the code too early, so those asked for meanwhile merge into one more. */
-  now(): Promise<void> {
+  /**
+   * A reload in progress may have read the code too early, so those asked for meanwhile merge into one more. `from` is
+   * the absolute folder that throngctl was run in.
+   */
+  now(from?: string): Promise<void> {
+    if (from) this.cluster.log.debug(`a reload was asked for from ${from}`)
     if (this.next) return this.next
     const start = (): Promise<void> => {
       this.next = undefined
