@@ -16,9 +16,9 @@ function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Inf
         timers.add(timer)
         return () => timers.delete(timer)
       },
-      fork(slot) {
+      fork(slot, predecessor) {
         assert.ok(!state.stopped, 'a fork after a stop')
-        const member = { id: state.forks.push(state.time), slot, readyAt: undefined, going: false }
+        const member = { id: state.forks.push(state.time), slot, predecessor, readyAt: undefined, going: false }
         state.alive.push(member)
         return member
       },
@@ -79,45 +79,83 @@ const step = fc.record({
 })
 
 test('any order of events ends with one lasting worker in each wanted slot', () =>
-  holds(fc.integer({ min: 1, max: 4 }), fc.array(step, { maxLength: 80, size: 'max' }), async (count, steps) => {
-    const cluster = world(count)
-    const { pool } = cluster
-    const successors = new Successors(pool)
-    const lasting = () => cluster.alive.filter((member) => !member.going)
-    let wanted = count
-    let unsettled = 0
-    const replace = (target, settle) => {
-      unsettled++
-      const done = () => unsettled--
-      successors.replace(target, { timeout: 60_000, settle }).then(done, done)
-    }
-    for (const { kind, pick, time } of steps) {
-      const member = cluster.alive[pick % cluster.alive.length]
-      if (kind === 'wait') cluster.pass(time)
-      if (kind === 'stop') cluster.stop()
-      if (kind === 'scale') wanted = pick % 6
-      if (kind === 'scale') pool.scale(wanted)
-      if (kind === 'reload') for (let slot = 0; slot < wanted; slot++) replace({ slot }, time)
-      if (member && kind === 'ready') cluster.ready(member)
-      if (member && kind === 'leave') cluster.leave(member)
-      if (member && (kind === 'exit' || kind === 'crash')) cluster.exit(member, kind === 'crash')
-      if (member && kind === 'replace') replace(member, time)
-      if (pick % 2) await new Promise(setImmediate)
-      for (let slot = 0; slot < 6 && !cluster.stopped; slot++) {
-        const inSlot = lasting().filter((other) => other.slot === slot && !pool.claimOf(other))
-        assert.ok(inSlot.length <= (slot < wanted ? 1 : 0), `${inSlot.length} lasting workers in slot ${slot}`)
+  holds(
+    fc.integer({ min: 1, max: 4 }),
+    fc.array(step, { maxLength: 80, size: 'max' }),
+    fc.constantFrom(Infinity, 0),
+    async (count, steps, surge) => {
+      const cluster = world(count)
+      const { pool } = cluster
+      const successors = Object.assign(new Successors(pool), { surge })
+      const lasting = () => cluster.alive.filter((member) => !member.going)
+      let wanted = count
+      let unsettled = 0
+      const replace = (target, settle) => {
+        unsettled++
+        const done = () => unsettled--
+        successors.replace(target, { timeout: 60_000, settle }).then(done, done)
       }
-    }
-    for (let round = 0; round < 20; round++) {
-      for (const member of lasting()) cluster.ready(member)
-      cluster.pass(20_000)
-      await new Promise(setImmediate)
-    }
-    assert.equal(unsettled, 0)
-    assert.deepEqual(cluster.ended, [])
-    const slots = lasting().map(({ slot }) => slot)
-    if (!cluster.stopped) assert.deepEqual(slots.sort(), [...Array(wanted).keys()])
-  }))
+      for (const { kind, pick, time } of steps) {
+        const member = cluster.alive[pick % cluster.alive.length]
+        if (kind === 'wait') cluster.pass(time)
+        if (kind === 'stop') cluster.stop()
+        if (kind === 'scale') wanted = pick % 6
+        if (kind === 'scale') pool.scale(wanted)
+        if (kind === 'reload') for (let slot = 0; slot < wanted; slot++) replace({ slot }, time)
+        if (member && kind === 'ready') cluster.ready(member)
+        if (member && kind === 'leave') cluster.leave(member)
+        if (member && (kind === 'exit' || kind === 'crash')) cluster.exit(member, kind === 'crash')
+        if (member && kind === 'replace') replace(member, time)
+        if (pick % 2) await new Promise(setImmediate)
+        for (let slot = 0; slot < 6 && !cluster.stopped; slot++) {
+          const inSlot = lasting().filter((other) => other.slot === slot && !pool.claimOf(other))
+          assert.ok(inSlot.length <= (slot < wanted ? 1 : 0), `${inSlot.length} lasting workers in slot ${slot}`)
+        }
+      }
+      for (let round = 0; round < 20; round++) {
+        for (const member of lasting()) cluster.ready(member)
+        if (surge === 0) for (const member of cluster.alive) if (member.going) cluster.exit(member, false)
+        cluster.pass(20_000)
+        await new Promise(setImmediate)
+      }
+      assert.equal(unsettled, 0)
+      assert.deepEqual(cluster.ended, [])
+      const slots = lasting().map(({ slot }) => slot)
+      if (!cluster.stopped) assert.deepEqual(slots.sort(), [...Array(wanted).keys()])
+    },
+  ))
+
+test('with surge 0, a slot never has two processes, also when its successor is refused', async () => {
+  const cluster = world(1)
+  const [old] = cluster.alive
+  cluster.ready(old)
+  const successors = Object.assign(new Successors(cluster.pool), { surge: 0 })
+  const replacing = successors.replace(old, { timeout: 1000, settle: 0 })
+  cluster.pass(5000)
+  assert.deepEqual([cluster.alive, old.going], [[old], true])
+  cluster.exit(old, false)
+  const [successor] = cluster.alive
+  cluster.pass(5000)
+  await assert.rejects(replacing, /worker 2 was not ready within 1000 ms/)
+  assert.deepEqual([cluster.alive, successor.going], [[successor], true])
+  cluster.exit(successor, false)
+  assert.deepEqual(
+    cluster.alive.map(({ id, predecessor }) => [id, predecessor]),
+    [[3, old]],
+  )
+})
+
+test('the successor of a worker that is still booting follows the last one that was ready', () => {
+  const cluster = world(1)
+  const [first] = cluster.alive
+  cluster.ready(first)
+  cluster.exit(first, true)
+  void new Successors(cluster.pool).replace({ slot: 0 }, { timeout: 1000, settle: 0 })
+  assert.deepEqual(
+    cluster.alive.map(({ predecessor }) => predecessor),
+    [first, first],
+  )
+})
 
 function crashAll(cluster, time) {
   for (let passed = 0; passed < time && !cluster.stopped; passed += 50) {

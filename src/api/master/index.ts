@@ -48,7 +48,7 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
       return (await successors.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
     },
     limitSurge(most) {
-      successors.surge = integer('the limit for limitSurge()', most, 1) ?? Infinity
+      successors.surge = integer('the limit for limitSurge()', most, 0) ?? Infinity
     },
     kill: (worker, reason) => supervisor.find(worker.id)?.kill(reason),
     neverGiveUp() {

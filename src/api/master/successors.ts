@@ -1,4 +1,4 @@
-// Runs in the master: puts a successor on trial beside a worker, for `cluster.replace()`. It touches no process or clock.
+// Runs in the master: replaces a worker with a successor, for `cluster.replace()`. It touches no process or clock.
 import { deferred } from '../../kit/deferred'
 import { textOf } from '../../kit/log'
 import type { Claim, Member, Pool } from '../../launcher/master/pool'
@@ -14,15 +14,16 @@ export interface Conditions<M> {
 }
 
 export class Successors<M extends Member> {
-  /** The most processes that successors may bring the cluster to, beyond one for each slot. */
+  /** The most processes beyond one for each slot. With 0, a worker exits before its successor is forked. */
   surge = Infinity
-  readonly trials = new Map<number, Trial<M>>()
+  /** Those in progress, by slot. */
+  readonly replacements = new Map<number, Replacement<M>>()
 
   constructor(readonly pool: Pool<M>) {}
 
   async replace({ id, slot }: { id?: number; slot: number }, conditions: Conditions<M>): Promise<M> {
     const holders = this.pool.holders()
-    const running = this.trials.get(slot)
+    const running = this.replacements.get(slot)
     if (this.pool.isStopped) throw new Error('the cluster is stopping')
     if (!(slot in holders)) throw new Error(`there is no slot ${slot}`)
     if (id !== undefined && id !== holders[slot]?.id) {
@@ -30,36 +31,42 @@ export class Successors<M extends Member> {
       return this.replace(await running.outcome.promise, conditions)
     }
     if (running) return running.outcome.promise
-    const trial = new Trial(this, slot, conditions)
-    this.trials.set(slot, trial)
-    this.pool.claim(slot, trial)
-    return trial.outcome.promise
+    const replacement = new Replacement(this, slot, conditions)
+    this.replacements.set(slot, replacement)
+    this.pool.claim(slot, replacement)
+    return replacement.outcome.promise
   }
 }
 
-class Trial<M extends Member> implements Claim<M> {
+/** One attempt to replace a slot's worker. */
+class Replacement<M extends Member> implements Claim<M> {
   readonly outcome = deferred<M>()
   readonly tag: unknown
+  readonly grace: number | undefined
   readonly check: Claim<M>['check']
   successor: M | undefined
   private cancelTimer = (): void => {}
 
   constructor(
-    private readonly all: Successors<M>,
+    private readonly successors: Successors<M>,
     private readonly slot: number,
     private readonly conditions: Conditions<M>,
   ) {
-    const { tag, check } = conditions
+    const { tag, grace, check } = conditions
     this.tag = tag
+    this.grace = grace
     this.check = check && (() => this.passes(check, (id, error) => `worker ${id} failed its check (${textOf(error)})`))
   }
 
-  offer(extra: number, fork: () => M): void {
-    if (extra >= this.all.surge) return
+  get surge(): number {
+    return this.successors.surge
+  }
+
+  forked(successor: M): void {
     const { timeout } = this.conditions
-    this.successor = fork()
-    const late = `worker ${this.successor.id} was not ready within ${timeout} ms`
-    this.cancelTimer = this.all.pool.host.after(timeout, () => this.refuse(late))
+    this.successor = successor
+    const late = `worker ${successor.id} was not ready within ${timeout} ms`
+    this.cancelTimer = this.successors.pool.host.after(timeout, () => this.refuse(late))
   }
 
   ready(): void {
@@ -68,7 +75,7 @@ class Trial<M extends Member> implements Claim<M> {
       if (!confirm || (await this.passes(confirm, (_, error) => (error as Error).message))) this.promote()
     }
     this.cancelTimer()
-    if (settle > 0) this.cancelTimer = this.all.pool.host.after(settle, settled)
+    if (settle > 0) this.cancelTimer = this.successors.pool.host.after(settle, settled)
     else void settled()
   }
 
@@ -97,19 +104,19 @@ class Trial<M extends Member> implements Claim<M> {
 
   private promote(): void {
     if (!this.end()) return
-    this.all.pool.decide(this.slot, 'successor', this.conditions.grace)
+    this.successors.pool.decide(this.slot, 'successor')
     this.outcome.resolve(this.successor as M)
   }
 
   private refuse(reason: string): void {
     if (!this.end()) return
-    this.all.pool.decide(this.slot, 'holder')
+    this.successors.pool.decide(this.slot, 'holder')
     this.outcome.reject(new Error(reason))
   }
 
-  /** Returns whether it was still on. */
+  /** Returns whether this replacement was still in progress. */
   private end(): boolean {
     this.cancelTimer()
-    return this.all.trials.get(this.slot) === this && this.all.trials.delete(this.slot)
+    return this.successors.replacements.get(this.slot) === this && this.successors.replacements.delete(this.slot)
   }
 }

@@ -19,12 +19,15 @@ export interface Host<M extends Member> {
   end(trouble?: string): void
 }
 
-/** A bid to put a successor into a slot. While it lasts, that slot is not reforked. */
+/** A request to put a successor into a slot. While it lasts, that slot is not reforked. */
 export interface Claim<M> extends Trial {
   readonly tag: unknown
   readonly successor: M | undefined
-  /** The successor may be forked now. `extra` counts the processes that hold no slot, and is 0 for an empty slot. */
-  offer(extra: number, fork: () => M): void
+  /** The most processes beyond one for each slot. With 0, the holder must exit before the successor is forked. */
+  readonly surge: number
+  /** Time for the holder to finish. */
+  readonly grace: number | undefined
+  forked(successor: M): void
   ready(): void
   lost(successor: M, how: string): void
   cancel(reason: string): void
@@ -35,10 +38,13 @@ interface Slot<M> {
   claim?: Claim<M> | undefined
   /** The holder that left last, and when. */
   former?: { member: M; leftAt: number; failure?: string | undefined }
+  /** How many holders have left since one stayed up, and how many of the latest failed in a row. */
   departures: number
   failures: number
   /** The last of its former holders that got ready. */
-  served?: M
+  lastReady?: M
+  /** Nothing is forked in this slot until this worker has exited. */
+  awaited?: M | undefined
 }
 
 export class Pool<M extends Member> {
@@ -110,11 +116,12 @@ export class Pool<M extends Member> {
   }
 
   /** Ends a claim. The `winner` holds the slot, and the other is retired. */
-  decide(index: number, winner: 'holder' | 'successor', grace?: number): void {
+  decide(index: number, winner: 'holder' | 'successor'): void {
     const slot = this.slots[index] as Slot<M>
-    const successor = this.takeClaim(slot)?.successor
-    const [stays, goes] = winner === 'holder' ? [slot.holder, successor] : [successor, slot.holder]
-    if (goes) this.host.retire(goes, grace)
+    const claim = this.takeClaim(slot)
+    const [stays, goes] = winner === 'holder' ? [slot.holder, claim?.successor] : [claim?.successor, slot.holder]
+    if (goes) this.host.retire(goes, winner === 'successor' ? claim?.grace : undefined)
+    if (claim?.surge === 0) slot.awaited = goes
     slot.holder = stays
     this.reconcile()
   }
@@ -142,7 +149,7 @@ export class Pool<M extends Member> {
     if (slot?.former?.member === member) {
       slot.failures = failed ? slot.failures + 1 : 0
       slot.former.failure = failed ? `worker ${member.id} ${how}` : undefined
-      // Others are most likely in the same long boot, until they have outlived it.
+      // After a slow boot that failed, another worker counts as healthy only once it has run for longer than that boot.
       const bootTime = atBoot ? this.uptime(member) : 0
       const others = [...this.alive].filter((other) => !this.accounted.has(other))
       const healthy = !failed || [member, ...others].some((other) => this.stayedUp(other, bootTime))
@@ -170,7 +177,7 @@ export class Pool<M extends Member> {
     if (slot?.claim?.successor === member) this.takeClaim(slot)?.lost(member, how)
     if (slot?.holder !== member) return
     if (!atBoot && this.stayedUp(member)) slot.departures = slot.failures = 0
-    if (member.readyAt !== undefined) slot.served = member
+    if (member.readyAt !== undefined) slot.lastReady = member
     slot.departures++
     slot.holder = undefined
     slot.former = { member, leftAt: this.host.now() }
@@ -183,9 +190,22 @@ export class Pool<M extends Member> {
   }
 
   private fork(index: number, slot: Slot<M>): M {
-    const member = this.host.fork(index, slot.holder ?? slot.served, slot.claim)
+    // A holder that is still booting does not show yet which ports the slot's worker must listen on.
+    const predecessor = slot.holder?.readyAt === undefined ? (slot.lastReady ?? slot.holder) : slot.holder
+    const member = this.host.fork(index, predecessor, slot.claim)
     this.alive.add(member)
     return member
+  }
+
+  /** Forks a claim's successor if its surge leaves room. An empty slot always has room for one process. */
+  private startSuccessor(index: number, slot: Slot<M>, claim: Claim<M>): void {
+    if (claim.surge === 0) {
+      if (slot.holder) this.host.retire(slot.holder, claim.grace)
+      if (slot.holder?.readyAt !== undefined) slot.lastReady = slot.holder
+      slot.holder = undefined
+      if ([...this.alive].some((member) => member.slot === index)) return
+    } else if (slot.holder && this.alive.size - this.holders().filter(Boolean).length >= claim.surge) return
+    claim.forked(this.fork(index, slot))
   }
 
   /** Forks whatever the slots lack and is due, and wakes again for what is not due yet. */
@@ -196,9 +216,9 @@ export class Pool<M extends Member> {
     const reforks = now < this.reforkUntil
     let wakeAt = this.reforkUntil
     for (const [index, slot] of this.slots.entries()) {
+      if (slot.awaited && this.alive.has(slot.awaited)) continue
       if (slot.claim) {
-        const extra = slot.holder ? this.alive.size - this.holders().filter(Boolean).length : 0
-        if (!slot.claim.successor) slot.claim.offer(extra, () => this.fork(index, slot))
+        if (!slot.claim.successor) this.startSuccessor(index, slot, slot.claim)
       } else if (!slot.holder && (!slot.former || reforks)) {
         const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
         // Giving up takes a failure, so one last attempt is made when its time has come.
