@@ -299,3 +299,43 @@ test('a recluster server that asks to leave finishes the cleanup that it then st
   await app.line('exit 1')
   await app.line('cleaned')
 })
+
+test('socket.io, a message listener and a live timer do not keep a retired worker', async (t) => {
+  const app = await start(t, { count: 1, grace: Infinity }, ({ web }) => {
+    setInterval(() => {}, 1000)
+    process.on('message', () => {})
+    ;new (require('socket.io').Server)(web().on('close', () => console.log('closed')))
+  })
+  await app.listening()
+  app.signal('SIGUSR2')
+  await app.line('exit 1')
+})
+
+test('beside a live timer, a cleanup is waited for through its timers, files and older sockets', async (t) => {
+  const database = require('node:net').createServer((socket) =>
+    socket.on('data', () => setTimeout(() => socket.end('ok'), 100)),
+  )
+  await once(database.listen(0, '127.0.0.1'), 'listening')
+  t.after(() => database.close())
+  const app = await start(t, { count: 1, grace: Infinity })
+  const cleaning = ({ web, say, sleep }, port) => {
+    setInterval(() => {}, 1000)
+    const link = require('node:net')
+      .connect(port, '127.0.0.1')
+      .on('data', () => say('flushed'))
+    const server = web()
+    process.on('message', async () => {
+      await sleep(50)
+      await require('node:fs/promises').readFile(__filename)
+      setTimeout(say, 50, 'cleaned')
+    })
+    process.on('message', () => server.close(() => link.write('flush')))
+  }
+  app.write('server.js', cleaning, database.address().port)
+  for (const round of [1, 2]) {
+    app.signal('SIGWINCH')
+    await app.line('resolved', round)
+  }
+  await app.line('exit 2')
+  await Promise.all([app.line('flushed'), app.line('cleaned')])
+})
