@@ -1,6 +1,6 @@
 // The paths by which this process was started. They lead to the current release, where the resolved ones may not.
 
-import { existsSync, realpathSync } from 'node:fs'
+import { realpathSync, statSync } from 'node:fs'
 import { dirname, isAbsolute, join, relative } from 'node:path'
 import { attempt, codeOf } from './attempt'
 
@@ -11,18 +11,17 @@ export interface Origin {
 
 /** Node knows only the folder that a link pointed to. The link itself shows in the shell's PWD, or in the entry's path. */
 export function originOf(cwd: string, entry: string): Origin {
-  const real = (path: string): string | undefined => attempt(() => realpathSync(path))
   const { PWD } = process.env
-  if (PWD && PWD !== cwd && isAbsolute(PWD) && real(PWD) === cwd) {
+  if (PWD && PWD !== cwd && isAbsolute(PWD) && realPathOf(PWD) === cwd) {
     // Upwards too, for an entry beside the working directory.
-    for (let [link, folder] = [PWD, cwd]; link !== folder && real(link) === folder; ) {
+    for (let [link, folder] = [PWD, cwd]; link !== folder && realPathOf(link) === folder; ) {
       if (isInside(entry, folder)) return { cwd: PWD, entry: join(link, relative(folder, entry)) }
       ;[link, folder] = [dirname(link), dirname(folder)]
     }
     return { cwd: PWD, entry }
   }
   for (let link = entry; link !== dirname(link); link = dirname(link)) {
-    const folder = real(link)
+    const folder = realPathOf(link)
     if (folder && isInside(cwd, folder)) return { cwd: join(link, relative(folder, cwd)), entry }
   }
   return { cwd, entry }
@@ -34,11 +33,26 @@ export function originOf(cwd: string, entry: string): Origin {
  */
 export function originIfDeleted({ cwd, origin }: { cwd: string; origin: Origin }): Origin | undefined {
   if (codeOf(() => realpathSync.native('.')) !== 'ENOENT') return undefined
-  if (!existsSync(origin.cwd)) throw new Error(`the folder ${cwd} has been deleted; restart from the current release`)
+  if (isMissing(origin.cwd)) throw new Error(`the folder ${cwd} has been deleted; restart from the current release`)
   return origin
 }
 
-function isInside(path: string, folder: string): boolean {
+export function realPathOf(path: string): string | undefined {
+  return attempt(() => realpathSync(path))
+}
+
+/** Unlike `existsSync`, this does not throw for a path that `--permission` hides, and does not call it missing. */
+export function isMissing(path: string): boolean {
+  return /^(ENOENT|ENOTDIR)$/.test(codeOf(() => statSync(path)) ?? '')
+}
+
+/** The folder itself, and each one above it. */
+export function ancestorsOf(folder: string): string[] {
+  return dirname(folder) === folder ? [folder] : [folder, ...ancestorsOf(dirname(folder))]
+}
+
+/** Whether `path` is `folder` or lies below it, by their names alone. */
+export function isInside(path: string, folder: string): boolean {
   const way = relative(folder, path)
   return !/^\.\.($|[/\\])/.test(way) && !isAbsolute(way)
 }

@@ -141,6 +141,8 @@ for (const [way, flags, data] of [
     assert.equal(await crash(), '2,-,2,real')
 
     fs.writeFileSync(join(dir, '.env'), 'A=secret\xe9', 'latin1')
+    // A file that only the app loads is the app's to judge, as at a cold start.
+    if (way === 'dotenv alone') return assert.equal(await reload(), 'done')
     assert.match(await reload(), /abandoned: \S+\.env cannot be read: its text is not UTF-8/)
     assert.doesNotMatch(app.lines.join(), /secret/)
   })

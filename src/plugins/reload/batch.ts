@@ -2,21 +2,21 @@
 import { deferred } from '../../kit/deferred'
 
 export class Batch {
-  /** The first failure, which the others only follow from. */
+  /** The first failure. The other replacements then fail because of it. */
   failure: unknown
-  private readonly verdict = deferred()
+  private readonly allSettled = deferred()
 
-  constructor(private undecided: number) {
-    this.verdict.promise.catch(() => {})
+  constructor(private unsettled: number) {
+    this.allSettled.promise.catch(() => {})
   }
 
   /** Runs one replacement. Its `confirm` resolves when every successor has come that far, and rejects if one has failed. */
   async run(replace: (confirm: () => Promise<void>) => Promise<void>): Promise<void> {
     let arrived = false
     const arrive = (): Promise<void> => {
-      if (!arrived && --this.undecided === 0) this.verdict.resolve()
+      if (!arrived && --this.unsettled === 0) this.allSettled.resolve()
       arrived = true
-      return this.verdict.promise
+      return this.allSettled.promise
     }
     try {
       await replace(arrive)
@@ -24,7 +24,7 @@ export class Batch {
       arrive().catch(() => {})
     } catch (error) {
       this.failure ??= error
-      this.verdict.reject(new Error('another successor failed'))
+      this.allSettled.reject(new Error('another successor failed'))
     }
   }
 }

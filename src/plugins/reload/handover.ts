@@ -4,7 +4,7 @@ import { afterPoll, within } from '../../kit/clock'
 
 const CHANNEL = 'reload.handover'
 /** A worker that is silent for this long is taken to be blocked, and accepts nothing meanwhile. */
-const PATIENCE = 2000
+const ANSWER_TIMEOUT = 2000
 
 /**
  * Runs in the master. The function that it returns resolves when each worker has read all that it was sent so far. The
@@ -41,8 +41,9 @@ export function followHandover(cluster: Cluster, tell: (text: string) => void): 
     // Plugins hear of a retirement in a later tick, and what they send must come first.
     await afterPoll(0)
     round++
-    await within(PATIENCE, Promise.all([...served].map(ask)))
-    for (const id of unanswered.keys()) tell(`worker ${id} has not answered for ${PATIENCE} ms, and is not waited for`)
+    await within(ANSWER_TIMEOUT, Promise.all([...served].map(ask)))
+    for (const id of unanswered.keys())
+      tell(`worker ${id} has not answered for ${ANSWER_TIMEOUT} ms, and is not waited for`)
   }
 }
 

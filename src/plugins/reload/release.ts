@@ -1,10 +1,10 @@
 // Runs in the master: one version of the app, and where its files are now.
 
-import { closeSync, existsSync, openSync, readlinkSync, realpathSync, statSync } from 'node:fs'
+import { closeSync, openSync, readlinkSync, statSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 import type { Fork } from '../../contract'
 import { attempt } from '../../kit/attempt'
-import type { Origin } from '../../kit/origin'
+import { isMissing, type Origin, realPathOf } from '../../kit/origin'
 import type { Variables } from './environment'
 
 /** A folder, which is followed when it is renamed. */
@@ -20,8 +20,10 @@ class Folder {
 
   /** Undefined once it has been deleted, or, outside Linux, renamed. */
   locate(): string | undefined {
+    // A folder that `--permission` hides can be known only by its path.
+    if (!this.identity) return isMissing(this.path) ? undefined : this.path
     const moved = this.fd === undefined ? undefined : attempt(() => readlinkSync(`/proc/self/fd/${this.fd}`))
-    return [this.path, moved].find((path) => path && this.identity && identityOf(path) === this.identity)
+    return [this.path, moved].find((path) => path && identityOf(path) === this.identity)
   }
 
   close(): void {
@@ -34,17 +36,17 @@ function identityOf(path: string): string | undefined {
   return stats && `${stats.dev}:${stats.ino}`
 }
 
-/** What a path led to at one time. */
-class Pin {
+/** The file or folder that a path led to at one time, whatever its symlinks lead to now. */
+class ResolvedPath {
   readonly folder: Folder
   private readonly name: string
   private readonly existed: boolean
 
   constructor(path: string) {
-    const real = attempt(() => realpathSync(path))
+    const real = realPathOf(path)
     const isFolder = real !== undefined && statSync(real).isDirectory()
     // A module may be named without its extension.
-    const file = real ?? join(attempt(() => realpathSync(dirname(path))) ?? dirname(path), basename(path))
+    const file = real ?? join(realPathOf(dirname(path)) ?? dirname(path), basename(path))
     this.folder = new Folder(isFolder ? file : dirname(file))
     this.name = isFolder ? '' : basename(file)
     this.existed = real !== undefined
@@ -57,7 +59,7 @@ class Pin {
   locate(): string | undefined {
     const folder = this.folder.locate()
     const path = folder && join(folder, this.name)
-    return path && (!this.existed || existsSync(path)) ? path : undefined
+    return path && (!this.existed || !isMissing(path)) ? path : undefined
   }
 }
 
@@ -66,34 +68,33 @@ export type Paths = Origin & { module: string | undefined }
 export class Release {
   /** Where its code was when it began. */
   readonly folder: string
-  private readonly pins: Pin[]
+  private readonly places: ResolvedPath[]
 
   constructor(
     /** 1 at the start, and one more for each reload. */
     readonly generation: number,
     private readonly paths: Paths,
-    readonly env: Variables,
+    readonly variables: Variables,
   ) {
-    this.pins = [paths.cwd, paths.entry, paths.module ?? paths.cwd].map((path) => new Pin(path))
-    this.folder = this.pins[paths.module ? 2 : 1]?.folder.locate() ?? paths.cwd
+    this.places = [paths.cwd, paths.entry, paths.module ?? paths.cwd].map((path) => new ResolvedPath(path))
+    this.folder = this.places[paths.module ? 2 : 1]?.folder.locate() ?? paths.cwd
   }
 
   get isOnDisk(): boolean {
-    return this.pins.every((pin) => pin.locate())
+    return this.places.every((place) => place.locate())
   }
 
   /** Whether the two are in the same folders, so that the newer has overwritten the older. */
   sharesFilesWith(other: Release): boolean {
-    return this.pins.every((pin, index) => pin.identity === other.pins[index]?.identity)
+    return this.places.every((place, index) => place.identity === other.places[index]?.identity)
   }
 
   applyTo(fork: Fork): void {
-    const [cwd = this.paths.cwd, entry = this.paths.entry, module] = this.pins.map((pin) => pin.locate())
+    const [cwd = this.paths.cwd, entry = this.paths.entry, module] = this.places.map((place) => place.locate())
     Object.assign(fork, { cwd, entry }, fork.module && module && { module })
-    for (const [name, value] of Object.entries(this.env)) if (!(name in fork.env)) fork.env[name] = value
   }
 
   close(): void {
-    for (const pin of this.pins.splice(0)) pin.folder.close()
+    for (const place of this.places.splice(0)) place.folder.close()
   }
 }

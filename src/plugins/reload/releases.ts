@@ -1,20 +1,25 @@
 // Runs in the master: which release each worker runs, and which the next one is forked from.
-
-import { existsSync } from 'node:fs'
 import { join, relative, resolve } from 'node:path'
 import type { Cluster, Fork } from '../../contract'
-import { takeEnvFiles } from '../../kit/env-files'
-import { originOf } from '../../kit/origin'
+import { isInside, isMissing, originOf } from '../../kit/origin'
 import { Environment } from './environment'
-import type { Paths } from './release'
-import { Release } from './release'
+import { Links } from './links'
+import { type Paths, Release } from './release'
+
+/** What is known from the first fork on. */
+interface Started {
+  /** They lead to whichever release is current on disk. */
+  paths: Paths
+  links: Links
+  /** The last release that a reload did not abandon. */
+  good: Release
+}
 
 export class Releases {
-  /** The last that served in every slot. Undefined until the first fork, which shows the paths. */
-  private good: Release | undefined
-  private start: { paths: Paths; environment: Environment } | undefined
-  /** The slots that a reload in progress has replaced. */
-  private readonly ahead = new Map<number, Release>()
+  private started: Started | undefined
+  /** The release that a reload is putting in place, and the slots that it has replaced. Those are reforked from it. */
+  private incoming: { release: Release; slots: Set<number | 'all'> } | undefined
+  private readonly environment: Environment
   private readonly byWorker = new Map<number, Release>()
   private generations = 0
 
@@ -22,11 +27,11 @@ export class Releases {
     private readonly cluster: Cluster,
     private readonly envFiles: readonly string[],
   ) {
+    this.environment = new Environment(cluster)
     cluster.beforeFork((fork) => {
-      const release = fork.tag instanceof Release ? fork.tag : (this.ahead.get(fork.slot) ?? this.lastGood(fork))
+      const release = this.releaseFor(fork)
       release.applyTo(fork)
-      // Node would read the files as they are now, whatever release this is.
-      if (this.start?.environment.replacesFlags) fork.execArgv = takeEnvFiles(fork.execArgv).rest
+      this.environment.applyTo(fork, release.variables)
       fork.onStart(({ id }) => this.byWorker.set(id, release))
     })
     cluster.on('exit', ({ id }) => setImmediate(() => this.byWorker.delete(id)))
@@ -36,54 +41,69 @@ export class Releases {
     return worker && this.byWorker.get(worker.id)
   }
 
-  /** What is on disk now. Undefined before the first fork, when that is what every worker will run anyway. */
-  next(): Release | undefined {
-    if (!this.start) return undefined
-    const { paths, environment } = this.start
-    const env = environment.read(paths.cwd)
-    return new Release(++this.generations, paths, env)
+  /**
+   * Begins to put in place what is on disk now. `from` are the folders that throngctl was run in. Undefined before the
+   * first fork, when every worker will run that anyway.
+   */
+  begin(from: readonly string[]): Release | undefined {
+    const { started } = this
+    if (!started) return undefined
+    started.paths = started.links.resolve(from)
+    const variables = this.environment.read(started.paths.cwd, true)
+    const release = new Release(++this.generations, started.paths, variables)
+    this.incoming = { release, slots: new Set() }
+    return release
   }
 
-  advance(slot: number, release: Release): void {
-    this.ahead.set(slot, release)
+  /** The slot runs the incoming release now. `'all'` covers those that are yet to be added too. */
+  advance(slot: number | 'all'): void {
+    this.incoming?.slots.add(slot)
   }
 
   accept(release: Release): void {
-    this.ahead.clear()
-    this.good?.close()
-    this.good = release
+    const started = this.started as Started
+    this.incoming = undefined
+    started.good.close()
+    started.good = release
+    started.links.accept()
   }
 
   /** Gives a release up. Returns the one to go back to, unless that has been overwritten or deleted. */
   refuse(release: Release): Release | undefined {
-    const { good, start } = this
-    this.ahead.clear()
-    const canGoBack = good?.isOnDisk && !good.sharesFilesWith(release)
+    const started = this.started as Started
+    const { good } = started
+    this.incoming = undefined
+    const canGoBack = good.isOnDisk && !good.sharesFilesWith(release)
     release.close()
+    if (canGoBack) return good
     // Whoever is forked from now on runs the refused code, though with the old variables.
-    if (!canGoBack && good && start) this.accept(new Release(release.generation, start.paths, good.env))
-    return canGoBack ? good : undefined
+    started.good = new Release(release.generation, started.paths, good.variables)
+    good.close()
+    return undefined
   }
 
-  private lastGood(fork: Fork): Release {
-    if (!this.start) {
-      const origin = originOf(process.cwd(), fork.entry)
-      const paths = { cwd: fork.cwd ? resolve(fork.cwd) : origin.cwd, entry: origin.entry, module: fork.module }
-      // A module below the working directory moves with it.
-      const below = fork.module && relative(process.cwd(), fork.module)
-      if (below && !below.startsWith('..')) paths.module = join(origin.cwd, below)
-      this.start = { paths, environment: new Environment(this.envFiles, fork.execArgv, paths.cwd, this.cluster.log) }
-    }
-    const { paths } = this.start
-    if (!this.good) this.good = this.next() as Release
-    else if (!this.good.isOnDisk) {
-      if (!existsSync(paths.cwd))
-        throw new Error(`the folder ${paths.cwd} has been deleted; restart from the current release`)
-      this.cluster.log.info(`${this.good.folder} is gone, so workers are forked from what is on disk now`)
-      const replaced = this.good
-      this.good = new Release(++this.generations, paths, replaced.env)
-      replaced.close()
-    }
-    return this.good
+  private releaseFor(fork: Fork): Release {
+    if (fork.tag instanceof Release) return fork.tag
+    if (this.incoming?.slots.has(fork.slot) || this.incoming?.slots.has('all')) return this.incoming.release
+    this.started ??= this.start(fork)
+    const { paths, good } = this.started
+    if (good.isOnDisk) return good
+    if (isMissing(paths.cwd))
+      throw new Error(`the folder ${paths.cwd} has been deleted; restart from the current release`)
+    this.cluster.log.info(`${good.folder} is gone, so workers are forked from what is on disk now`)
+    this.started.good = new Release(++this.generations, paths, good.variables)
+    good.close()
+    return this.started.good
+  }
+
+  private start(fork: Fork): Started {
+    const origin = originOf(process.cwd(), fork.entry)
+    const paths = { cwd: fork.cwd ? resolve(fork.cwd) : origin.cwd, entry: origin.entry, module: fork.module }
+    // A module below the working directory moves with it.
+    if (fork.module && isInside(fork.module, process.cwd()))
+      paths.module = join(origin.cwd, relative(process.cwd(), fork.module))
+    this.environment.start(this.envFiles, fork.execArgv, paths.cwd)
+    const variables = this.environment.read(paths.cwd, false)
+    return { paths, links: new Links(paths), good: new Release(++this.generations, paths, variables) }
   }
 }

@@ -1,0 +1,36 @@
+// Runs in the master: has a worker load preload.ts before its entry file.
+import { realpathSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import type { Fork } from '../../contract'
+import { attempt } from '../../kit/attempt'
+import { ancestorsOf } from '../../kit/origin'
+import { isNodeItself } from '../../node/runtime'
+
+const IN_PACKAGE = join('dist', 'plugins', 'reload', 'preload.js')
+
+/** Returns whether it could. A bundle may have no such file, and Bun, Deno and `--permission` would not load it. */
+export function addPreload(fork: Fork): boolean {
+  const isRestricted =
+    'permission' in process || fork.execArgv.some((flag) => /^--(experimental-)?permission$/.test(flag))
+  const preload = isNodeItself() && !isRestricted ? findPreload(fork.entry) : undefined
+  const flag = `--require=${preload}`
+  // First, so that it also sees what `--require dotenv/config` reads.
+  if (preload && !fork.execArgv.includes(flag)) fork.execArgv.unshift(flag)
+  return preload !== undefined
+}
+
+/**
+ * Each thread that the worker starts loads the file again, so it must last as long as the worker's own code. The copy
+ * in the worker's release therefore comes before the master's, whose release may be deleted.
+ */
+function findPreload(entry: string): string | undefined {
+  const inRelease = ancestorsOf(dirname(entry)).map((folder) => join(folder, 'node_modules', 'thronged', IN_PACKAGE))
+  // Beside this file, or as seen from the command, which this file is joined into.
+  const own =
+    typeof __dirname === 'string' ? ['.', '../plugins/reload'].map((way) => join(__dirname, way, 'preload.js')) : []
+  for (const path of [...inRelease, ...own.filter((place) => place.endsWith(IN_PACKAGE))]) {
+    const real = attempt(() => realpathSync.native(path))
+    if (real) return real
+  }
+  return undefined
+}

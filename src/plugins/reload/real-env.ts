@@ -1,0 +1,26 @@
+// Runs in the master: which variables the process was started with, as against those that it has set since.
+import { execFileSync } from 'node:child_process'
+import { attempt } from '../../kit/attempt'
+import { readText } from '../../kit/files'
+
+/** Undefined where the system does not tell. From `ps` there may be too many, which only keeps a variable inherited. */
+export function namesAtStart(): Set<string> | undefined {
+  const block = readText('/proc/self/environ')
+  if (block) return new Set(block.split('\0').map((entry) => entry.split('=')[0] as string))
+  if (process.platform === 'win32') return undefined
+  const args = ['eww', '-o', 'command=', '-p', String(process.pid)]
+  const line = attempt(() => execFileSync('ps', args, { encoding: 'utf8', stdio: 'pipe', timeout: 2000 })) ?? ''
+  const names = new Set(Array.from(line.matchAll(/ ([^ =]+)=/g), ([, name]) => name as string))
+  return names.has('PATH') ? names : undefined
+}
+
+/**
+ * The names that the process had before it loaded any of `files`, each given as its names. A new variable goes to the
+ * end of the environment, and a loader adds all those of a file, in the file's order or in alphabetical order.
+ */
+export function namesBefore(files: string[][]): Set<string> {
+  const names = Object.keys(process.env)
+  const loaded = files.filter((file) => file.length > 0 && file.every((name) => names.includes(name)))
+  const firsts = loaded.flatMap((file) => [file[0], file.toSorted()[0]])
+  return new Set(names.slice(0, Math.min(...firsts.map((name) => names.indexOf(name as string)))))
+}

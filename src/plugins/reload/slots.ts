@@ -1,0 +1,72 @@
+// Runs in the master: puts one slot on a given release.
+import type { Cluster, MasterChannel, ReplaceOptions, WorkerInfo } from '../../contract'
+import { after } from '../../kit/clock'
+import { CHECK_CHANNEL, type CheckOrder, type CheckResult } from './check'
+import type { Release } from './release'
+import type { Releases } from './releases'
+import type { ReloadSettings } from './settings'
+import type { Successor } from './successor'
+
+/** A wait for room that lasts this long gets a warning. */
+const LONG_WAIT = 30_000
+
+export class Slots {
+  isStopping = false
+  private readonly checks: MasterChannel<CheckResult, CheckOrder>
+  /** The successors that have neither taken over nor failed, by slot. */
+  private readonly pending = new Map<number, { successor: Successor; release: Release }>()
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly settings: ReloadSettings,
+    private readonly releases: Releases,
+    private readonly tell: (text: string) => void,
+  ) {
+    cluster.limitSurge(settings.surge)
+    cluster.beforeFork((fork) => {
+      const pending = this.pending.get(fork.slot)
+      if (pending && fork.tag === pending.release) pending.successor.prepare(fork)
+    })
+    this.checks = cluster.channel(CHECK_CHANNEL)
+    this.checks.on((result, { id, slot }) => {
+      const successor = this.pending.get(slot)?.successor
+      if (successor?.worker?.id === id) successor.onCheckResult(result)
+    })
+    cluster.on('stopping', () => {
+      this.isStopping = true
+    })
+  }
+
+  /** Replaces the slot's worker with one of a new release, which must pass the check and then `confirm`. */
+  async renew(slot: number, release: Release, successor: Successor, confirm: () => Promise<void>): Promise<void> {
+    const { check } = this.settings
+    const order = typeof check === 'object' ? check : {}
+    this.pending.set(slot, { successor, release })
+    try {
+      await this.replace(slot, release, {
+        confirm,
+        check: check && ((worker: WorkerInfo) => successor.check(this.checks, worker, order)),
+      })
+    } finally {
+      this.pending.delete(slot)
+    }
+  }
+
+  async replace(slot: number, release: Release, options: ReplaceOptions = {}): Promise<void> {
+    const { cluster } = this
+    const { settle, timeout, grace, surge } = this.settings
+    const replacing = cluster.replace({ slot }, { settle, timeout, grace, tag: release, ...options })
+    const awaited = (): WorkerInfo | undefined => {
+      const workers = cluster.workers()
+      if (workers.some((one) => one.slot === slot && this.releases.of(one) === release)) return undefined
+      return workers.find((one) => one.state === 'stopping' && (surge > 0 || one.slot === slot))
+    }
+    const retired = awaited()
+    this.tell(`slot ${slot}: starting a successor${retired ? `, once worker ${retired.id} has finished` : ''}`)
+    const cancel = after(LONG_WAIT, () => {
+      if (awaited())
+        cluster.log.once('a reload is waiting for retired workers to finish; to go on meanwhile, raise its surge')
+    })
+    await replacing.finally(cancel)
+  }
+}
