@@ -41,7 +41,7 @@ const server = ({ web, gate, say }, { version, fault }) => {
 }
 
 /** Starts `node index.js` inside the link `current`, with a $PWD unless `pwd` is false. */
-async function start(t, data = {}, { pwd = true, link = 'current', installs, flags = [] } = {}) {
+async function start(t, data = {}, { pwd = true, link = 'current', twin, installs, flags = [] } = {}) {
   const dir = folder(t)
   const current = join(dir, link)
   const release = (version) => join(dir, 'releases', String(version))
@@ -57,6 +57,7 @@ async function start(t, data = {}, { pwd = true, link = 'current', installs, fla
     fs.renameSync(`${current}.next`, current)
   }
   deploy(1)
+  if (twin) fs.symlinkSync(link, join(dir, twin))
   const app = run(t, [process.execPath, ...flags, 'index.js'], { dir, cwd: current, env: pwd ? { PWD: current } : {} })
   await Promise.all([app.line('started'), app.listening(data.count ?? 1)])
   let reloads = 0
@@ -80,6 +81,17 @@ test('with no $PWD, a switched link fails the reload, unless throngctl ran in th
   assert.deepEqual([await reload(release(2)), await version()], ['done', 2])
   deploy(3)
   assert.deepEqual([await reload('/'), await version()], ['done', 3])
+})
+
+test('of two links that were switched together, neither is followed alone without proof', async (t) => {
+  const { app, release, deploy, reload, version } = await start(t, {}, { pwd: false, twin: 'a-twin' })
+  deploy(2)
+  assert.equal(await reload(release(2)), 'done')
+  fs.rmSync(join(app.dir, 'a-twin'))
+  fs.symlinkSync(release(2), join(app.dir, 'a-twin'))
+  deploy(3)
+  assert.match(await reload('/'), /abandoned.*holds another release/)
+  assert.deepEqual([await reload(release(3)), await version()], ['done', 3])
 })
 
 test('a link that is too far away to be found fails the reload, and another app beside this one does not', async (t) => {

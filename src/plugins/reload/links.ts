@@ -20,10 +20,12 @@ interface Link {
 
 export class Links {
   private links: Link[]
+  /** Whether throngctl has shown that `links` are the ones that deploys switch. */
+  private isFollowing = false
   /** Of the entry file and the worker's module, when they were last put in service. */
   private versions: (string | undefined)[]
 
-  constructor(private paths: Paths) {
+  constructor(private readonly paths: Paths) {
     const folders = ancestorsOf(dirname(paths.module ?? paths.entry)).slice(1, 1 + SEARCH_DEPTH)
     this.links = folders.flatMap(linksIn).filter(({ target }) => isFixedTo(paths, target))
     this.versions = versionsOf(paths)
@@ -35,17 +37,18 @@ export class Links {
    */
   resolve(from: readonly string[]): Paths {
     const { paths } = this
-    const switched = this.links.filter(({ path, target }) => (realPathOf(path) ?? target) !== target)
-    const confirmed = switched.find(({ path }) =>
-      from.some((folder) => isInside(realPathOf(folder) ?? folder, realPathOf(path) ?? path)),
-    )
-    if (confirmed) {
-      this.links = []
-      this.paths = through(confirmed, paths)
-      return this.paths
+    const switched = this.links.filter((link) => destinationOf(link) !== link.target)
+    const confirmed = (this.isFollowing ? this.links : switched).filter((link) => isConfirmed(link, from))
+    if (confirmed.length > 0) {
+      this.links = confirmed
+      this.isFollowing = true
     }
+    // Several may have been switched together, such as `current` and `latest`. Once they part, proof is needed again.
+    if (this.isFollowing && new Set(this.links.map(destinationOf)).size === 1)
+      return through(this.links[0] as Link, paths)
     // Files that were overwritten in place are the new release, wherever a link leads.
-    const isOverwritten = versionsOf(paths).some((version, index) => version && version !== this.versions[index])
+    const isOverwritten =
+      !this.isFollowing && versionsOf(paths).some((version, index) => version && version !== this.versions[index])
     const other = isOverwritten
       ? undefined
       : (switched[0] ?? from.map((folder) => this.otherRelease(folder)).find(Boolean))
@@ -74,6 +77,18 @@ export class Links {
     const isSameApp = name === packageNameIn(real) && (name !== undefined || isLink(path))
     return isSameApp && fileOfModule(join(real, relative(target, code))) ? { path, target } : undefined
   }
+}
+
+function destinationOf({ path, target }: Link): string {
+  return realPathOf(path) ?? target
+}
+
+/** Whether throngctl was run where the link now leads. A link that has gone over to another app proves nothing. */
+function isConfirmed(link: Link, from: readonly string[]): boolean {
+  const destination = destinationOf(link)
+  const name = packageNameIn(link.target)
+  if (name !== undefined && name !== packageNameIn(destination)) return false
+  return from.some((folder) => isInside(realPathOf(folder) ?? folder, destination))
 }
 
 function linksIn(folder: string): Link[] {
