@@ -55,7 +55,7 @@ function targetOf(name: string, typed: unknown): Target | undefined {
   if (typeof typed === 'string') return typed.startsWith('/') ? targetOf(name, { path: typed }) : undefined
   if (!isPlainObject(typed)) return undefined
   const [unknown] = unknownKeys(typed, ['path', 'headers', 'method', 'port'])
-  if (unknown) throw new TypeError(`thronged: ${name} has an ${unknown}`)
+  if (unknown) throw new TypeError(`thronged: ${name} takes path, headers, method and port, but has an ${unknown}`)
   return {
     path: readPath(`${name} path`, typed.path) ?? '/',
     method: readMethod(`${name} method`, typed.method) ?? 'GET',

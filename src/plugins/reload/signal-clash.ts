@@ -10,10 +10,9 @@ export function warnOfSignalClash(cluster: Cluster, signals: readonly string[]):
     const flags = [process.env.NODE_OPTIONS, ...process.execArgv, ...execArgv].join(' ').replaceAll('_', '-')
     const clashes = Object.entries(diagnosticSignals(flags)).filter(([, signal]) => signal && signals.includes(signal))
     if (clashes.length === 0) return
-    cluster.log.warn(
-      `${clashes.map(([flag, signal]) => `${flag} uses ${signal}`).join(' and ')}, which also starts a reload and which ` +
-        "workers ignore; give Node another signal, or set reload({ signals: ['SIGHUP'] })",
-    )
+    const uses = clashes.map(([flag, signal]) => `${flag} uses ${signal}`).join(' and ')
+    const advice = "give Node another signal, or set reload({ signals: ['SIGHUP'] })"
+    cluster.log.warn(`${uses}, which also starts a reload and which workers ignore; ${advice}`)
   })
 }
 
