@@ -35,6 +35,8 @@ export type ToMaster =
   | { type: 'connections'; count: number }
   /** How many it holds that cannot be shed: WebSockets, HTTP/2 and plain TCP. */
   | { type: 'lasting'; count: number }
+  /** In a stop, whenever it changes: how many requests are open, as words such as `2 requests`, or '' for none. */
+  | { type: 'requests'; open: string }
   /** A `listen()` has failed with EADDRINUSE. */
   | { type: 'inUse'; reason: string }
   /** Asks for a listening socket. The master answers `bound`. */

@@ -35,6 +35,8 @@ export interface Readiness {
 export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {
   /** Calls `action` once every `listen()` so far has succeeded or failed. */
   afterListens(action: () => void): void
+  /** How many requests have no whole response yet, in words such as `2 requests`, or '' for none. */
+  openRequests(): string
   /** Tells the master that this worker is leaving, and each client from now on that its connection is ending. */
   beginDrain(cause: StopCause): Drain
 }

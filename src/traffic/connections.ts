@@ -77,14 +77,16 @@ export class Connections {
     return this.open().filter((socket) => !speaksHttp1(socket) && !inHandshake(socket))
   }
 
-  /** The requests that have no whole response yet. Node does not show how many are pipelined, so there may be more. */
-  openRequests(): { count: number; mayBeMore: boolean } {
+  /** How many requests have no whole response yet, in words, or '' for none. Node does not show how many are pipelined. */
+  openRequests(): string {
     const http1 = this.open().flatMap((socket) => {
       const request = unansweredRequestOf(socket)
       return request ? [{ isPipelined: hasLaterRequest(request, socket) }] : []
     })
     const http2 = this.streams().filter((stream) => !stream.closed && !stream.writableFinished)
-    return { count: http1.length + http2.length, mayBeMore: http1.some(({ isPipelined }) => isPipelined) }
+    const pipelined = http1.filter(({ isPipelined }) => isPipelined).length
+    const count = http1.length + pipelined + http2.length
+    return count === 0 ? '' : `${pipelined > 0 ? 'at least ' : ''}${count} request${count === 1 ? '' : 's'}`
   }
 
   /** From now on, each connection ends after its current or next response. */

@@ -27,6 +27,7 @@ export class Child implements Member {
   private readonly outbox = new Outbox()
   readiness: Readiness | undefined
   readonly known: Circumstances = {}
+  private openRequests = ''
   private readonly timers: (() => void)[] = []
 
   constructor(
@@ -108,6 +109,9 @@ export class Child implements Member {
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
     })
+    toMaster.on(peer, 'requests', ({ open }) => {
+      this.openRequests = open
+    })
     toMaster.on(peer, 'crash', (report) => {
       this.known.crash ??= report
       if (report.drains) this.leave('crash')
@@ -131,7 +135,10 @@ export class Child implements Member {
   }
 
   private killAfter(grace: number): void {
-    this.later(grace, () => this.kill(`it was still running when grace (${grace} ms) ended`))
+    this.later(grace, () => {
+      const cut = this.openRequests && `, with ${this.openRequests} open; a longer grace gives requests more time`
+      this.kill(`it was still running when grace (${grace} ms) ended${cut}`)
+    })
   }
 
   private failedToFork(error: Error): void {

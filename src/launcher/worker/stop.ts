@@ -2,9 +2,9 @@
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
-import { after, now } from '../../kit/clock'
+import { after, every, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
-import { runHooks } from '../../kit/exit'
+import { onExit, runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
@@ -19,6 +19,9 @@ const LATE_CLOSE =
   'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
   "time; to keep serving until then, set handlers: 'first'"
 
+/** How often a stopping worker looks whether its number of open requests has changed. */
+const REPORT_INTERVAL = 25
+
 export class WorkerStop {
   readonly hooks: (() => unknown)[] = []
   private readonly controller = new AbortController()
@@ -29,6 +32,7 @@ export class WorkerStop {
   private hasCrashed = false
   /** Resolves when either of those two has happened, so that the app is no longer waited for. */
   private readonly appIsDone = deferred()
+  private hasRunHandlers = false
   private isLeavingMaster = false
   /** When grace ends. */
   private deadline = Infinity
@@ -54,7 +58,9 @@ export class WorkerStop {
       // With no master to enforce grace, it does so itself.
       killSelfAfter(config.grace)
       this.begin('orphan', config.stopSignal)
+      after(config.grace - times.beforeKill, () => traffic.openRequests() && process.exit(1))
     })
+    onExit((uncaught) => this.warnOfCutRequests(uncaught !== undefined))
   }
 
   /** The app has done its cleanup, or wants to leave. */
@@ -84,6 +90,7 @@ export class WorkerStop {
     this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     void this.graceNearlyOver.promise.then(() => this.closeEndless())
+    this.reportOpenRequests()
     void this.run(signal)
   }
 
@@ -93,7 +100,7 @@ export class WorkerStop {
     const handlerDue = handlers === 'last' ? Infinity : now() + this.times.handlerBy
 
     if (handlers === 'first' && this.isForApp(signal)) {
-      runHandlers(signal, this.disconnect)
+      this.runHandlers(signal)
       await Promise.race([drain.closedByApp(), this.appIsDone.promise])
       if (this.appHasDisconnected || this.hasCrashed) await drain.stopAccepting()
       return this.finishWithApp()
@@ -104,7 +111,7 @@ export class WorkerStop {
 
     if (this.isForApp(signal)) {
       if (handlers === 'auto') this.warnOfLateClose()
-      runHandlers(signal, this.disconnect)
+      this.runHandlers(signal)
       return this.finishWithApp()
     }
 
@@ -133,6 +140,11 @@ export class WorkerStop {
     return signal !== undefined && !this.appHasDisconnected && !this.hasCrashed && hasHandler(signal)
   }
 
+  private runHandlers(signal: NodeJS.Signals): void {
+    this.hasRunHandlers = true
+    runHandlers(signal, this.disconnect)
+  }
+
   private async runHooks(): Promise<void> {
     await runHooks(this.hooks, this.config.log)
     // A plugin may have sent this worker connections in the meantime.
@@ -152,6 +164,30 @@ export class WorkerStop {
     if (now() + grace >= this.deadline) return
     this.deadline = now() + grace
     after(grace - stopTimes(grace).hooks, this.graceNearlyOver.resolve)
+  }
+
+  /** A worker that is killed at the end of grace cannot say what it held, so its master does. */
+  private reportOpenRequests(): void {
+    let reported = ''
+    const report = (): void => {
+      const open = this.traffic.openRequests()
+      if (open !== reported) void toMaster.send(process, { type: 'requests', open })
+      reported = open
+    }
+    report()
+    every(REPORT_INTERVAL, report)
+  }
+
+  private warnOfCutRequests(isUncaughtError: boolean): void {
+    const open = this.traffic.openRequests()
+    if (open) this.config.log.warn(`worker ${this.worker.id} exited with ${open} open; ${this.remedy(isUncaughtError)}`)
+  }
+
+  private remedy(isUncaughtError: boolean): string {
+    if (isUncaughtError) return "guard(), from 'thronged/guard', lets requests finish after an uncaught error"
+    if (now() >= this.deadline - 2 * this.times.beforeKill) return 'a longer grace gives requests more time'
+    if (this.hasRunHandlers) return "a signal handler did not wait, and handlers: 'last' runs it after the requests"
+    return 'disconnect(), in place of process.exit(), answers requests first'
   }
 
   private closeEndless(): void {

@@ -38,6 +38,7 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
       if (balance) balance.isOn = false
     },
     connections: () => servers.connectionCount,
+    openRequests: () => connections.openRequests(),
     afterListens: (action) => servers.afterListens(action),
     beginDrain: (cause) => beginDrain(servers, cause, times),
   }
