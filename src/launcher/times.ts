@@ -34,6 +34,11 @@ export function stopTimes(grace: number, slot = 0): StopTimes {
   }
 }
 
+/** When a stopping worker is killed. However short grace is, one with nothing to do needs a moment to exit. */
+export function killTime(grace: number): number {
+  return Math.max(grace, 500)
+}
+
 export const MASTER_TIMES = {
   /** One Ctrl-C can arrive twice, through `npm start`. A SIGINT this much later is a person insisting. */
   insistAfter: 1000,

@@ -437,3 +437,12 @@ test('an idle connection does not hold a stop to the end of a short grace', asyn
   await app.get('/', { agent: oneConnection(t) })
   assert.equal(await app.stop(), 0)
 })
+
+for (const grace of [0, 1]) {
+  test(`an idle worker exits cleanly under a grace of ${grace}`, async (t) => {
+    const app = launch(t, plainApp, { data: { count: 1, grace } })
+    await app.listening()
+    assert.equal(await app.stop(), 0)
+    assert.equal(app.stderr, '')
+  })
+}

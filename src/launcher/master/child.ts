@@ -9,6 +9,7 @@ import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
 import type { Readiness } from '../attachment'
+import { killTime } from '../times'
 import type { MasterConfig } from './options'
 import type { Claim, Member } from './pool'
 import type { Supervisor } from './supervisor'
@@ -135,7 +136,7 @@ export class Child implements Member {
   }
 
   private killAfter(grace: number): void {
-    this.later(grace, () => {
+    this.later(killTime(grace), () => {
       const cut = this.openRequests && `, with ${this.openRequests} open; a longer grace gives requests more time`
       this.kill(`it was still running when grace (${grace} ms) ended${cut}`)
     })

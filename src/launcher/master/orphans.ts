@@ -3,11 +3,12 @@ import { now } from '../../kit/clock'
 import { outlasts, signalExit } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
 import { dropUnsent } from '../../node/channel-end'
+import { killTime } from '../times'
 import type { Supervisor } from './supervisor'
 
 export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
   signalExit().onExit((_code, signal) => {
-    const deadline = now() + grace
+    const deadline = now() + killTime(grace)
     // Or the order to stop would wait behind a socket, for an answer that nobody is left to read.
     for (const { worker } of supervisor.children) if (worker) dropUnsent(worker.process)
     void supervisor.stop('orphan')

@@ -12,7 +12,7 @@ import { delayPlannedDisconnect, ignoreClosedChannel, outliveMaster } from '../.
 import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
-import { type StopTimes, stopTimes } from '../times'
+import { killTime, type StopTimes, stopTimes } from '../times'
 import { exitWorker } from './exit'
 
 const LATE_CLOSE =
@@ -56,7 +56,7 @@ export class WorkerStop {
       if (this.isLeavingMaster) return
       if (wasPlanned) return this.disconnect()
       // With no master to enforce grace, it does so itself.
-      killSelfAfter(config.grace)
+      killSelfAfter(killTime(config.grace))
       this.begin('orphan', config.stopSignal)
       after(config.grace - times.beforeKill, () => traffic.openRequests() && process.exit(1))
     })
