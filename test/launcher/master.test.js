@@ -252,3 +252,16 @@ test('under --permission, workers go without their threads', async (t) => {
   await app.exitCode
   assert.equal(app.matching('heartbeat cannot tell').length, 1)
 })
+
+test('a signal that ends the master says so, and the line that it suggests keeps the cluster up', async (t) => {
+  const source = ({ throng, web, say }, ignores) => {
+    if (ignores) process.on('SIGHUP', () => say('ignored'))
+    throng({ count: 1, worker: () => web() })
+  }
+  const [ending, ignoring] = [launch(t, source), launch(t, source, { data: true })]
+  for (const app of [ending, ignoring]) await app.listening().then(() => app.signalAll('SIGHUP'))
+  assert.equal(await ending.exitCode, 'SIGHUP')
+  assert.match(ending.stderr, /^thronged: SIGHUP ends the master, .* add it to signals .*process.on\('SIGHUP'[^\n]*\n$/)
+  await ignoring.line('ignored', 2)
+  assert.deepEqual([(await ignoring.get()).status, ignoring.stderr], [200, ''])
+})

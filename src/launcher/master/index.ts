@@ -38,7 +38,7 @@ export async function runMaster(
   if (!isRunning()) return
   supervisor.pool.start(config.lifetime)
   // After the forks, so that signal-exit loads while the workers boot.
-  takeWorkersAlong(supervisor, config.grace)
+  takeWorkersAlong(supervisor, config)
   supervisor.review()
   // A cluster without workers is over when its master has nothing left to do.
   process.once('beforeExit', () => stop.noWorkersLeft())

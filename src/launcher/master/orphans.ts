@@ -3,11 +3,18 @@ import { now } from '../../kit/clock'
 import { outlasts, signalExit } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
 import { dropUnsent } from '../../node/channel-end'
+import type { Config } from '../options'
 import { killTime } from '../times'
 import type { Supervisor } from './supervisor'
 
-export function takeWorkersAlong(supervisor: Supervisor, grace: number): void {
+export function takeWorkersAlong(supervisor: Supervisor, { grace, log }: Config): void {
   signalExit().onExit((_code, signal) => {
+    if (signal) {
+      log.error(
+        `${signal} ends the master, and the cluster with it; add it to signals to stop in good order, ` +
+          `or ignore it with process.on('${signal}', () => {})`,
+      )
+    }
     const deadline = now() + killTime(grace)
     // Or the order to stop would wait behind a socket, for an answer that nobody is left to read.
     for (const { worker } of supervisor.children) if (worker) dropUnsent(worker.process)
