@@ -15,8 +15,8 @@ function throng<Result = void>(workerOrOptions: contract.WorkerFunction | contra
 function throng<Result = void>(count: number | string | undefined, worker: contract.WorkerFunction): Promise<Result>
 /** Runs `worker` in a supervised cluster, as throng 4 was called. */
 function throng<Result = void>(options: contract.Settings, worker: contract.WorkerFunction): Promise<Result>
-async function throng(first?: unknown, second?: unknown): Promise<unknown> {
-  const config = readOptions(first, second)
+async function throng(...args: unknown[]): Promise<unknown> {
+  const config = readOptions(args)
   if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
   launched = true
   if (cluster.isWorker) return runWorker(config, cluster.worker as Worker, attachToWorker)

@@ -7,6 +7,8 @@ import { duration, given, invalid, logger, oneOf, reader, record, signalList, st
 /** What both sides need. The master reads the options that only it needs from `options`. */
 export interface Config {
   options: Record<string, unknown>
+  /** Those that followed the worker function in the call. */
+  unusedArguments: unknown[]
   worker: WorkerFunction | string
   master: MasterFunction | undefined
   grace: number
@@ -24,14 +26,15 @@ const masterFunction = reader('a function', (value) =>
   typeof value === 'function' ? (value as MasterFunction) : undefined,
 )
 
-export function readOptions(first: unknown, second: unknown): Config {
-  const options = fromCallShape(first, second)
+export function readOptions(args: unknown[]): Config {
+  const [options, ...unusedArguments] = fromCallShape(args)
   const worker = given(options.worker || options.start)
   if (typeof worker !== 'function' && typeof worker !== 'string') throw new Error('Start function required')
   const signals = signalList('signals', options.signals) ?? ['SIGTERM', 'SIGINT']
   const logLevel = oneOf('logLevel', options.logLevel, [...LEVELS, 'silent']) ?? 'warn'
   return {
     options,
+    unusedArguments,
     worker: typeof worker === 'string' ? (modulePath('worker', worker) as string) : (worker as WorkerFunction),
     master: masterFunction('master', options.master),
     grace: duration('grace', options.grace) ?? 5000,
@@ -45,13 +48,12 @@ export function readOptions(first: unknown, second: unknown): Config {
   }
 }
 
-function fromCallShape(first: unknown, second: unknown): Record<string, unknown> {
-  if (typeof first === 'function') return { worker: first }
-  if (typeof first === 'object' && first !== null) {
-    const options = record('options', first) ?? {}
-    return options.worker || options.start ? options : { ...options, worker: second }
-  }
-  return { count: first, worker: second }
+/** The options of any of the ways to call throng(), and then the arguments that are left over. */
+function fromCallShape([first, second, ...rest]: unknown[]): [Record<string, unknown>, ...unknown[]] {
+  if (typeof first === 'function') return [{ worker: first }, second, ...rest]
+  if (typeof first !== 'object' || first === null) return [{ count: first, worker: second }, ...rest]
+  const options = record('options', first) ?? {}
+  return options.worker || options.start ? [options, second, ...rest] : [{ ...options, worker: second }, ...rest]
 }
 
 function readPlugins(plugins: unknown): Plugin[] {

@@ -216,3 +216,13 @@ test("another launcher's name for an option is known, and nothing is guessed whe
     "'banana'",
   ])
 })
+
+for (const call of ['start, { count: 1 }', 'start, 1', '1, start, { grace: 1 }', '{ worker: start }, { count: 1 }']) {
+  test(`throng(${call}) warns once of the argument that it ignores`, async (t) => {
+    const source = `const start = () => console.log('up'); require('thronged')(${call})`
+    const app = launch(t, source, { env: { WEB_CONCURRENCY: 1 } })
+    await app.line('up')
+    assert.equal(await app.stop(), 0)
+    assert.match(app.stderr, /^thronged: .*1.* is ignored, since it follows the worker; [^\n]*\n$/)
+  })
+}

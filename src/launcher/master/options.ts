@@ -2,7 +2,7 @@
 import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
-import { duration, given, record } from '../../kit/readers'
+import { duration, given, record, show } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
@@ -25,10 +25,16 @@ export function readMasterOptions(config: Config): MasterConfig {
     maxDelay: duration('respawn.maxDelay', written.maxDelay) ?? 10_000,
     giveUpAfter: duration('respawn.giveUpAfter', written.giveUpAfter) ?? 60_000,
   }
-  // A lifetime that the user wrote is a promise, and once it has ended nothing is reforked anyway.
+  // With an explicit `lifetime`, keep reforking until it ends, and never give up.
   if (lifetime !== undefined) respawn.giveUpAfter = Infinity
   for (const warning of [...unknownKeys(options, KNOWN), ...unknownKeys(written, Object.keys(respawn), 'respawn.')]) {
     log.warn(warning)
+  }
+  const unused = config.unusedArguments.find((argument) => given(argument) !== undefined)
+  if (unused !== undefined) {
+    log.warn(
+      `${show(unused)} is ignored, since it follows the worker; write one object, as in throng({ worker, count: 2 })`,
+    )
   }
   const countName = given(options.count) === undefined ? 'workers' : 'count'
   return {
