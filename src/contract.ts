@@ -13,8 +13,9 @@ import type { Duplex } from 'node:stream'
 export type Duration = number | string
 /** Runs in each worker. Call `disconnect` to leave once the worker's cleanup is done. */
 export type WorkerFunction = (id: number, disconnect: () => void, self: Self) => unknown
+// Taken from a method, whose parameter TypeScript compares both ways, so that a `ProcessCallback` fits.
 /** Runs in the master, and finishes before the first fork. */
-export type MasterFunction = (cluster: Cluster) => unknown
+export type MasterFunction = { run(cluster: Cluster): unknown }['run']
 /** How serious a log line is. */
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 /** The launcher's log. `message` is kept to one line; `detail`, such as a stack, is indented below it. */

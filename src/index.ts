@@ -49,6 +49,8 @@ declare namespace throng {
   export type WorkerCallback = (id: number, disconnect: () => void) => void
   /** As in `@types/throng`: a `MasterFunction` that does not take `cluster`. */
   export type MasterCallback = () => void
+  /** As in `@types/throng` up to 5.0.2, where it is the type of `master` too. The second signature lets it be that here. */
+  export type ProcessCallback = ((id: number) => unknown) & ((...args: never[]) => unknown)
 }
 
 export = throng

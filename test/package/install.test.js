@@ -75,6 +75,14 @@ throng({ worker: async (id: number) => {}, count: 2, lifetime: Infinity }).then(
 worker(1, master)
 `
 
+/** As @types/throng allowed up to 5.0.2. */
+const OLDER_TYPES = `import throng, { ProcessCallback } from 'throng'
+const worker: ProcessCallback = (id) => id.toFixed()
+const master: ProcessCallback = async () => {}
+const options: throng.Options = { master, worker }
+throng(options).then(() => [throng(worker), throng(2, worker), throng({ master, start: worker }), worker(1)])
+`
+
 test('the runtime dependencies are exactly ms and signal-exit', () => {
   assert.deepEqual(Object.keys(manifest.dependencies), ['ms', 'signal-exit'])
 })
@@ -125,6 +133,8 @@ test('the packed tarball', async (t) => {
       write(project, 'types.ts', THRONG_TYPES)
       compile(project, 'types.ts', '--noEmit', '--exactOptionalPropertyTypes')
     }
+    write(dir, 'older.ts', OLDER_TYPES)
+    compile(dir, 'older.ts', '--noEmit')
   })
 })
 
