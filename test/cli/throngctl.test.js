@@ -1,10 +1,9 @@
 const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
-const { join } = require('node:path')
+const { dirname, join, relative } = require('node:path')
 const { test } = require('node:test')
-const { connect } = require('../support/client')
-const { CTL, ctl, startCtl } = require('../support/ctl')
+const { CTL, connectControl, ctl, shortFolder, startCtl } = require('../support/ctl')
 const { folder, isRunning, run, unless, until, write } = require('../support/launch')
 const { load } = require('../support/load')
 
@@ -57,7 +56,8 @@ test('status shows each worker, a hung one as such, and the last crash', async (
     assert.equal(worker.state, worker.pid === hung ? 'hung' : 'ready')
     assert.equal(worker.connections, worker.pid === hung ? null : 0)
     assert.equal(worker.restarts, Number(worker.id === 3))
-    assert.ok(worker.memory > 2 ** 20)
+    // A hung worker's memory is read from /proc.
+    if (worker.pid !== hung || fs.existsSync('/proc/self/status')) assert.ok(worker.memory > 2 ** 20)
     assert.equal(worker.release, app.dir)
   }
   assert.match(lastCrash.how, /SIGKILL/)
@@ -156,10 +156,13 @@ test("it finds this directory's cluster, else lists them, and removes a dead mas
   assert.equal(fs.readdirSync(one.sockets).length, 1)
 })
 
-test('a chosen socket is private too', async (t) => {
-  const app = await start(t, { count: 1, socket: 'run/app.sock' })
-  assert.equal(fs.statSync(join(app.dir, 'run/app.sock')).mode & 0o777, 0o600)
-  assert.equal((await app.call('status', '--socket', 'run/app.sock')).code, 0)
+test('a chosen socket is private too, and comes back', async (t) => {
+  const socket = join(shortFolder(t), 'run/app.sock')
+  const app = await start(t, { count: 1, socket })
+  assert.equal(fs.statSync(socket).mode & 0o777, 0o600)
+  assert.equal((await app.call('status', '--socket', relative(app.dir, socket))).code, 0)
+  fs.rmSync(dirname(socket), { recursive: true })
+  assert.equal((await app.call('wait', '--socket', socket)).code, 0)
   assert.equal((await app.call('status', '--socket', 'none.sock')).code, 3)
 })
 
@@ -176,11 +179,14 @@ test('bad requests are refused, and harm nothing', async (t) => {
     '{"command":"heap","slot":"__proto__"}',
   ]
   for (const request of [...requests.map((line) => `${line}\n`), 'x'.repeat(40_960)]) {
-    const socket = await connect({ path: app.socket() })
+    const socket = await connectControl(app.socket())
     socket.write(request)
     assert.ok(JSON.parse(await socket.ended).error, request)
   }
-  const silent = await Promise.all(Array.from({ length: 100 }, () => connect({ path: app.socket() })))
+  const silent = await Promise.all(Array.from({ length: 100 }, () => connectControl(app.socket())))
+  assert.match(await silent[64].ended, /has 64 callers already, which is its limit/)
+  const refused = await app.call('status')
+  assert.deepEqual([refused.code, /has 64 callers already/.test(refused.stderr)], [1, true])
   await Promise.all(silent.map((socket) => socket.ended))
   assert.deepEqual(
     (await app.status()).workers.map(({ id }) => id),
@@ -224,7 +230,8 @@ test('with no writable folder there is a warning, and the cluster runs on', asyn
 
 test('a worker that identity() demoted cannot connect', { skip: process.getuid() !== 0 && 'needs root' }, async (t) => {
   const dir = folder(t)
-  fs.chmodSync(dir, 0o755)
+  const TMPDIR = shortFolder(t)
+  for (const path of [dir, TMPDIR]) fs.chmodSync(path, 0o755)
   write(dir, 'index.js', ({ throng, say }) => {
     const sockets = `${process.env.TMPDIR}/thronged-0`
     const plugins = [require('thronged/control').control(), require('thronged/identity').identity({ user: 'nobody' })]
@@ -240,13 +247,16 @@ test('a worker that identity() demoted cannot connect', { skip: process.getuid()
           .on('error', ({ code }) => say('got', code)),
     })
   })
-  assert.equal(await run(t, [process.execPath, 'index.js'], { dir, env: { TMPDIR: dir } }).line('got'), 'got EACCES')
+  assert.equal(await run(t, [process.execPath, 'index.js'], { dir, env: { TMPDIR } }).line('got'), 'got EACCES')
 })
 
 test('it uses colour on a terminal', { skip: unless('needs script', 'script', '--version') }, async (t) => {
   const app = await start(t, { count: 1 })
   const env = { PATH: process.env.PATH, TMPDIR: app.dir, TERM: 'xterm-256color' }
-  const shown = execFileSync('script', ['-qc', `'${process.execPath}' '${CTL}' status`, '/dev/null'], { env })
+  const shown = execFileSync('script', ['-qc', `'${process.execPath}' '${CTL}' status`, '/dev/null'], {
+    env,
+    cwd: app.dir,
+  })
   assert.ok(String(shown).includes('\x1b[32mready'))
 })
 
@@ -267,6 +277,9 @@ test('a mistake gets one line and exit 2', async (t) => {
     'status --pid x',
     'stop --pid=',
     'heap 0 1',
+    'wait --timeout soon',
+    'stop --timeout 5s',
+    'list --pid 1',
   ]
   for (const typed of mistakes) {
     const { code, text } = await ctl(t, dir, typed.split(' ').filter(Boolean))

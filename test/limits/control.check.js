@@ -2,16 +2,16 @@ const assert = require('node:assert/strict')
 const { join } = require('node:path')
 const { test } = require('node:test')
 const { connect } = require('../support/client')
-const { ctl } = require('../support/ctl')
+const { ctl, shortFolder } = require('../support/ctl')
 const { launch } = require('../support/launch')
 const { MB, launchCapped, skip } = require('./capped')
 
-const main = ({ throng, web }, socket = 'own/socket') =>
+const main = ({ throng, web }, socket) =>
   throng({ count: 1, plugins: [require('thronged/control').control({ socket })], worker: () => web() })
 
 async function start(t) {
-  const app = await launchCapped(t, main)
-  const path = join(app.dir, 'own/socket')
+  const path = join(shortFolder(t), 'own/socket')
+  const app = await launchCapped(t, main, { data: path })
   const ask = async (text) => {
     const socket = await connect({ path })
     socket.write(text)
@@ -30,12 +30,12 @@ test('a request of ten times 4096 bytes is refused, and one of 64 MB is cut off'
   assert.match(await ask('{"command":"status"}\n'), /"result"/)
 })
 
-test('of eleven times 64 callers, all but 64 are closed', { skip }, async (t) => {
+test('of eleven times 64 callers, all but 64 are told of the limit', { skip }, async (t) => {
   const { app, path } = await start(t)
   const first = await Promise.all(Array.from({ length: 64 }, () => connect({ path })))
   await app.tenTimes(async () => {
     const more = await Promise.all(Array.from({ length: 64 }, () => connect({ path })))
-    assert.deepEqual(await Promise.all(more.map(({ ended }) => ended)), Array(64).fill(''))
+    for (const { ended } of more) assert.match(await ended, /has 64 callers already, which is its limit/)
   })
   for (const socket of first) socket.write('{"command":"hello"}\n')
   for (const socket of first) assert.match(await socket.ended, /"result"/)

@@ -1,4 +1,4 @@
-// Turns a status and a profile into text for people.
+// Turns a status, a list of clusters and a profile into text for people.
 import type { Profiler } from 'node:inspector'
 import { oneLine } from '../../kit/log'
 import type { Status } from '../../plugins/control/protocol'
@@ -24,8 +24,8 @@ function table(rows: string[][]): string[] {
   )
 }
 
-/** In its two largest units. */
-function span(time: number): string {
+/** A duration in its two largest units, such as `3h20m`. */
+function showDuration(time: number): string {
   const seconds = Math.max(Math.floor(time / 1000), 0)
   const parts = [seconds / 86_400, (seconds / 3600) % 24, (seconds / 60) % 60, seconds % 60].map(Math.floor)
   const first = seconds === 0 ? 3 : parts.findIndex(Boolean)
@@ -35,20 +35,50 @@ function span(time: number): string {
     .join('')
 }
 
-export function counted(count: number): string {
+export function workerCount(count: number): string {
   return `${count} worker${count === 1 ? '' : 's'}`
+}
+
+/** How many slots have a ready worker. */
+export function readySlots({ workers }: Status): number {
+  return new Set(workers.filter(({ state }) => state === 'ready').map(({ slot }) => slot)).size
+}
+
+/** A row of `throngctl list`. What a master did not tell is null. */
+export interface ListedCluster {
+  pid: number
+  folder: string | null
+  /** How many of the `count` slots have a ready worker. */
+  workers: number | null
+  count: number | null
+  /** Milliseconds. */
+  uptime: number | null
+  socket: string
+  /** Whose it is, if not this user's. */
+  owner: string | null
+}
+
+export function showClusters(clusters: ListedCluster[]): string {
+  if (clusters.length === 0) return 'no cluster runs'
+  const rows = clusters.map(({ pid, folder, workers, count, uptime, owner }) => [
+    String(pid),
+    `${folder ?? '(no answer)'}${owner ? ` (${owner})` : ''}`,
+    workers === count ? String(count ?? '-') : `${workers} of ${count}`,
+    uptime === null ? '-' : showDuration(uptime),
+  ])
+  return table([['pid', 'folder', 'workers', 'uptime'], ...rows]).join('\n')
 }
 
 export function showStatus({ pid, uptime, count, workers, lastCrash, lastReload }: Status): string {
   const known = (value: number | null, format: (value: number) => string): string =>
     value === null ? '-' : format(value)
   const percent = (share: number): string => `${Math.round(share * 100)}%`
-  const ago = (at: number): string => `${span(Date.now() - at)} ago`
+  const ago = (at: number): string => `${showDuration(Date.now() - at)} ago`
   const rows = workers.map((worker) => [
     String(worker.slot),
     String(worker.pid),
     worker.state,
-    span(worker.uptime),
+    showDuration(worker.uptime),
     String(worker.restarts),
     known(worker.memory, (bytes) => `${Math.round(bytes / 2 ** 20)} MB`),
     known(worker.cpu, percent),
@@ -58,7 +88,7 @@ export function showStatus({ pid, uptime, count, workers, lastCrash, lastReload 
   ])
   const reason = lastReload?.reason ? `: ${lastReload.reason}` : ''
   return [
-    `master ${pid}, up ${span(uptime)}, ${counted(count)}`,
+    `master ${pid}, up ${showDuration(uptime)}, ${workerCount(count)}`,
     '',
     ...table([
       ['slot', 'pid', 'state', 'uptime', 'restarts', 'memory', 'cpu', 'loop', 'connections', 'release'],

@@ -1,22 +1,24 @@
 // Reads throngctl's command line.
 
-import { given, integer, oneOf, reader, show, text } from '../../kit/readers'
-import type { Request } from '../../plugins/control/protocol'
-import { MOST_SECONDS } from '../../plugins/control/protocol'
+import { duration, given, integer, oneOf, reader, show, text } from '../../kit/readers'
+import { MAX_PROFILE_SECONDS } from '../../plugins/control/protocol'
 import { readArgs } from '../args'
+import type { Target } from './choose'
 
 export const USAGE = `Usage: throngctl <command> [options]
 
 Talks to a cluster that runs under the thronged command, or lists control().
 
+  list [--json]                  show the clusters that run
   status [--json]                show each worker, and the last crash and reload
+  wait [--timeout 60s]           wait until the cluster exists and serves
   reload                         start the new code, and wait until it serves
   scale <count>                  change the number of workers, and wait
   stop                           stop the cluster, and wait
   profile [slot] [--seconds N]   save a worker's CPU profile here (slot 0, 10 s)
   heap [slot]                    save a worker's heap snapshot here (slot 0)
 
-      --pid <pid>                the master to talk to, where several run
+      --pid <pid>                the master to talk to, if not this folder's
       --socket <path>            the socket that was given to control()
   -h, --help                     show this
   -v, --version                  show the version
@@ -26,19 +28,31 @@ Exit codes: 0 done, 1 failed, 2 a mistake on the command line, 3 no cluster runs
 const FLAGS = {
   json: { type: 'boolean' },
   seconds: { type: 'string' },
+  timeout: { type: 'string' },
   pid: { type: 'string' },
   socket: { type: 'string' },
   help: { type: 'boolean', short: 'h' },
   version: { type: 'boolean', short: 'v' },
 } as const
 
-const COMMANDS = ['status', 'reload', 'scale', 'stop', 'profile', 'heap'] as const
+const COMMANDS = ['list', 'status', 'wait', 'reload', 'scale', 'stop', 'profile', 'heap'] as const
+
+const DEFAULT_WAIT = 60_000
+
+export type Action =
+  | { command: 'list' }
+  | { command: 'status' }
+  | { command: 'wait'; timeout: number }
+  | { command: 'reload' | 'stop' }
+  | { command: 'scale'; count: number }
+  | { command: 'profile'; slot: number; seconds: number }
+  | { command: 'heap'; slot: number }
 
 export interface Call {
-  request: Request
+  action: Action
+  target: Target
   json: boolean
-  pid: number | undefined
-  socket: string | undefined
+  warning: string | undefined
 }
 
 export function readCall(argv: string[]): Call | 'help' | 'version' {
@@ -50,29 +64,43 @@ export function readCall(argv: string[]): Call | 'help' | 'version' {
   if (!command) throw new Error(`give a command: ${COMMANDS.join(', ')}; see --help`)
   const extra = operands[command === 'scale' || command === 'profile' || command === 'heap' ? 1 : 0]
   if (extra !== undefined) throw new Error(`${command} does not take ${show(extra)}; see --help`)
-  if (values.json && command !== 'status') throw new Error('--json goes with status only')
+  if (values.json && command !== 'status' && command !== 'list')
+    throw new Error('--json goes with status and list only')
+  if (values.timeout !== undefined && command !== 'wait') throw new Error('--timeout goes with wait only')
   if (values.seconds !== undefined && command !== 'profile') throw new Error('--seconds goes with profile only')
   if (values.pid !== undefined && values.socket !== undefined) throw new Error('give --pid or --socket, not both')
   // An unset variable in a script must not send the command to whichever cluster is found.
   for (const name of ['pid', 'socket'] as const) {
     if (values[name] !== undefined && !given(values[name])) throw new Error(`--${name} needs a value; see --help`)
+    if (values[name] !== undefined && command === 'list') throw new Error(`list does not take --${name}; see --help`)
   }
   return {
-    request: requestFor(command, operands[0], values.seconds),
+    action: actionFor(command, operands[0], values),
     json: values.json === true,
-    pid: integer('--pid', values.pid, 1),
-    socket: text('--socket', values.socket),
+    warning: missingUnit(values.timeout),
+    target: { pid: integer('--pid', values.pid, 1), socket: text('--socket', values.socket) },
   }
 }
 
-const readSeconds = reader(`a number above 0 and up to ${MOST_SECONDS}`, (typed) => {
+const readSeconds = reader(`a number above 0 and up to ${MAX_PROFILE_SECONDS}`, (typed) => {
   const seconds = Number(String(typed).replace(/\s*s$/, ''))
-  return seconds > 0 && seconds <= MOST_SECONDS ? seconds : undefined
+  return seconds > 0 && seconds <= MAX_PROFILE_SECONDS ? seconds : undefined
 })
 
-function requestFor(command: (typeof COMMANDS)[number], operand: string | undefined, seconds: unknown): Request {
+/** A number with no unit is milliseconds, as everywhere in thronged, but a small one was hardly meant so. */
+function missingUnit(timeout: unknown): string | undefined {
+  const number = Number(timeout)
+  return number > 0 && number < 1000 ? `--timeout ${number} means ${number} ms; did you mean ${number}s?` : undefined
+}
+
+function actionFor(
+  command: Action['command'],
+  operand: string | undefined,
+  { seconds, timeout }: { seconds?: unknown; timeout?: unknown },
+): Action {
+  if (command === 'wait') return { command, timeout: duration('--timeout', timeout) ?? DEFAULT_WAIT }
   if (command === 'scale') {
-    // "+1" would be read as 1 by us, and as one more by whoever typed it.
+    // Whoever types "+1" means one more worker, so it must not be read as a count of 1.
     const count = operand?.trim().startsWith('+') ? undefined : integer('the count', operand, 0, 1024)
     if (count === undefined) throw new Error('scale needs the number of workers to have, such as: throngctl scale 4')
     return { command, count }

@@ -1,43 +1,50 @@
 #!/usr/bin/env node
+// throngctl: asks a running master to do something, and waits until it is done.
 import { closeSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { codeOf } from '../../kit/attempt'
 import { now } from '../../kit/clock'
-import { readText } from '../../kit/files'
 import { oneLine, outliveLogReader } from '../../kit/log'
 import { signalNumber } from '../../kit/readers'
-// throngctl: asks a running master for something, and waits until it is so.
-import type { Request, Status } from '../../plugins/control/protocol'
+import type { Request } from '../../plugins/control/protocol'
 import { packageVersion } from '../args'
-import { ask, EXIT, Failure, findCluster, greet } from './client'
-import { counted, paint, showHottest, showStatus } from './display'
+import type { Target } from './choose'
+import { findMaster, noticeFor } from './choose'
+import { ask, askStatus } from './client'
+import type { Master } from './discover'
+import { paint, showClusters, showHottest, showStatus, workerCount } from './display'
+import { EXIT, Failure } from './failure'
+import type { Action } from './flags'
 import { readCall, USAGE } from './flags'
+import { currentFolder } from './folder'
+import { listClusters } from './list'
+import { isAlive, Waiter } from './wait'
 
-/** The master closes its connections an instant before its process ends. */
-const EXIT_WAIT = 1000
-const STATUS_TIME = 10_000
+/** The master closes its connections an instant before its process ends. `stop` waits this long for that end. */
+const EXIT_TIMEOUT = 1000
 
 const onStep = (step: string): void => console.log(oneLine(step))
+const succeed = (text: string): void => console.log(paint('green', text))
+const notify = (text: string | undefined): unknown => text && console.error(oneLine(`throngctl: ${text}`))
 
 async function main(): Promise<void> {
   const call = readCallOrFail()
   if (call === 'help') return console.log(USAGE)
   if (call === 'version') return console.log(packageVersion())
-  const { request } = call
-  const { path, pid } = await (call.socket ? greet(resolve(call.socket)) : findCluster(call.pid))
+  const { action, target, json, warning } = call
+  notify(warning)
+  const print = <T>(value: T, show: (value: T) => string): void =>
+    console.log(json ? JSON.stringify(value, null, 2) : show(value))
 
-  if (request.command === 'status') {
-    const status = (await ask(path, request, { timeout: STATUS_TIME })) as Status
-    console.log(call.json ? JSON.stringify(status, null, 2) : showStatus(status))
-  } else if (request.command === 'profile') {
-    const file = await save(path, request, 'cpuprofile')
-    console.log(`${showHottest(JSON.parse(readFileSync(file, 'utf8')))}\n\nsaved ${file}`)
-  } else if (request.command === 'heap') console.log(`saved ${await save(path, request, 'heapsnapshot')}`)
-  else if (request.command === 'stop') await stop(path, pid)
-  else {
-    await ask(path, request, { onStep })
-    console.log(paint('green', request.command === 'scale' ? `scaled to ${counted(request.count)}` : 'reloaded'))
+  if (action.command === 'list') return print(await listClusters(), showClusters)
+  if (action.command === 'wait') return wait(target, action.timeout)
+  const master = await findMaster(target)
+  if (action.command === 'status') {
+    print(await askStatus(master.socket), showStatus)
+    // Below the table, which may be longer than the screen.
+    notify(noticeFor(master))
+  } else {
+    notify(noticeFor(master))
+    await act(master, action)
   }
 }
 
@@ -45,28 +52,56 @@ function readCallOrFail(): ReturnType<typeof readCall> {
   try {
     return readCall(process.argv.slice(2))
   } catch (error) {
-    throw new Failure((error as Error).message.replace(/^thronged: /, ''), EXIT.mistake)
+    throw new Failure((error as Error).message.replace(/^thronged: /, ''), EXIT.usage)
   }
 }
 
-async function stop(path: string, pid: number): Promise<void> {
-  const code = await ask(path, { command: 'stop' })
-  const isAlive = (): boolean =>
-    !codeOf(() => process.kill(pid, 0)) && !/^State:\s+Z/m.test(readText(`/proc/${pid}/status`))
-  for (const deadline = now() + EXIT_WAIT; now() < deadline && isAlive(); ) await sleep(10)
-  if (code !== 0) throw new Failure(`the cluster has stopped, but with exit code ${code}; its log says why`)
-  console.log(paint('green', 'stopped'))
+async function act(master: Master, action: Action): Promise<void> {
+  const { socket } = master
+  switch (action.command) {
+    case 'reload':
+      await ask(socket, { command: 'reload', from: currentFolder() }, { onStep })
+      return succeed('reloaded')
+    case 'scale':
+      await ask(socket, action, { onStep })
+      return succeed(`scaled to ${workerCount(action.count)}`)
+    case 'stop':
+      return stop(master)
+    case 'profile': {
+      const file = await save(socket, action, 'cpuprofile')
+      return console.log(`${showHottest(JSON.parse(readFileSync(file, 'utf8')))}\n\nsaved ${file}`)
+    }
+    case 'heap':
+      return console.log(`saved ${await save(socket, action, 'heapsnapshot')}`)
+  }
 }
 
-/** Resolves to the file's name. Only its user can read it, since a heap holds every secret of the app. */
-async function save(path: string, request: Request & { slot: number }, extension: string): Promise<string> {
+async function wait(target: Target, timeout: number): Promise<void> {
+  const waiter = new Waiter(timeout)
+  const master = await waiter.untilFound(target)
+  notify(noticeFor(master))
+  await waiter.untilServing(master)
+  if (master.canWait) return succeed('serving')
+  notify('this master runs an earlier thronged, which cannot tell whether its ready workers listen yet')
+  succeed('ready')
+}
+
+async function stop({ socket, pid }: Master): Promise<void> {
+  const code = await ask(socket, { command: 'stop' })
+  for (const deadline = now() + EXIT_TIMEOUT; now() < deadline && isAlive(pid); ) await sleep(10)
+  if (code !== 0) throw new Failure(`the cluster has stopped, but with exit code ${code}; its log says why`)
+  succeed('stopped')
+}
+
+/** Saves the file that the master sends, and resolves to its name. It is private, since a heap holds the app's secrets. */
+async function save(socket: string, request: Request & { slot: number }, extension: string): Promise<string> {
   const file = `slot${request.slot}-${new Date().toISOString().replace(/[-:.]/g, '')}.${extension}`
   const fd = openSync(file, 'wx', 0o600)
   const discard = (): void => rmSync(file, { force: true })
   process.on('exit', discard)
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(signal, () => process.exit(128 + signalNumber(signal)))
-  await ask(path, request, { onStep, onPart: (part) => writeFileSync(fd, part) }).finally(() => closeSync(fd))
+  await ask(socket, request, { onStep, onPart: (part) => writeFileSync(fd, part) }).finally(() => closeSync(fd))
   process.off('exit', discard)
   return file
 }

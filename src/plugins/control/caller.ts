@@ -4,57 +4,66 @@ import { attempt } from '../../kit/attempt'
 import { after } from '../../kit/clock'
 import type { Reply } from './protocol'
 
-const MOST_BYTES = 4096
-const REQUEST_TIME = 5000
+const MAX_REQUEST_BYTES = 4096
+const REQUEST_TIMEOUT = 5000
 /** A caller that reads nothing for this long is dropped. */
-const READ_TIME = 30_000
+const READ_TIMEOUT = 30_000
 /** Steps are dropped for a caller that has left this much unread. */
-const MOST_UNREAD = 2 ** 20
+const MAX_UNREAD_BYTES = 2 ** 20
+/** A caller that was refused has this long to close the connection itself. */
+const REFUSAL_TIMEOUT = 1000
 
 export class Caller {
-  /** Resolves when the caller has gone, which never stops what it asked for. */
-  readonly gone: Promise<void>
+  /** Resolves when the connection has closed. A reload or a stop that the caller asked for goes on. */
+  readonly closed: Promise<void>
 
   constructor(private readonly socket: Socket) {
     socket.unref().on('error', () => {})
-    this.gone = new Promise((resolve) => socket.once('close', () => resolve()))
+    this.closed = new Promise((resolve) => socket.once('close', () => resolve()))
   }
 
   request(): Promise<Record<string, unknown>> {
     return new Promise((resolve, reject) => {
       let received = Buffer.alloc(0)
-      const cancel = after(REQUEST_TIME, () => reject(new Error(`no request came within ${REQUEST_TIME} ms`)))
-      void this.gone.then(cancel)
+      const cancel = after(REQUEST_TIMEOUT, () => reject(new Error(`no request came within ${REQUEST_TIMEOUT} ms`)))
+      void this.closed.then(cancel)
       const read = (chunk: Buffer): void => {
         received = Buffer.concat([received, chunk])
-        const end = received.subarray(0, MOST_BYTES).indexOf('\n')
-        if (end < 0 && received.length < MOST_BYTES) return
+        const end = received.subarray(0, MAX_REQUEST_BYTES).indexOf('\n')
+        if (end < 0 && received.length < MAX_REQUEST_BYTES) return
         cancel()
-        // Whatever follows is read and dropped, so that the caller's going is seen.
+        // The socket keeps reading and discards the rest, since a paused socket would not notice the caller closing.
         this.socket.off('data', read)
         const request: unknown = attempt(() => JSON.parse(received.toString('utf8', 0, Math.max(end, 0))))
         if (typeof request === 'object' && request !== null) resolve(request as Record<string, unknown>)
-        else reject(new Error(`a request is one line of JSON, of less than ${MOST_BYTES} bytes`))
+        else reject(new Error(`a request is one line of JSON, of less than ${MAX_REQUEST_BYTES} bytes`))
       }
       this.socket.on('data', read)
     })
   }
 
-  /** Does not wait for the caller. */
+  /** Sends a line of progress, without waiting for the caller to read it. */
   readonly step = (step: string): void => {
-    if (this.socket.writableLength < MOST_UNREAD) void this.write({ step })
+    if (this.socket.writableLength < MAX_UNREAD_BYTES) void this.write({ step })
   }
 
-  /** Resolves to whether the caller has taken the reply. */
+  /** Resolves to whether the reply was written. */
   async send(reply: Reply): Promise<boolean> {
     const written = this.write(reply)
-    const cancel = after(READ_TIME, () => this.socket.destroy())
+    const cancel = after(READ_TIMEOUT, () => this.socket.destroy())
     return written.finally(cancel)
   }
 
   async end(reply: Reply): Promise<void> {
     await this.send(reply)
     this.socket.destroy()
+  }
+
+  /** Answers with an error at once. Closing at once too would fail the caller's write, before it had read the error. */
+  refuse(error: string): void {
+    void this.write({ error })
+    this.socket.resume().end()
+    void this.closed.then(after(REFUSAL_TIMEOUT, () => this.socket.destroy()))
   }
 
   private write(reply: Reply): Promise<boolean> {

@@ -4,8 +4,9 @@ import type { Cluster, Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { invalid, text } from '../../kit/readers'
 import { Caller } from './caller'
+import type { Command } from './commands'
 import { commandsFor } from './commands'
-import { listenPrivately, Unsafe } from './socket'
+import { ControlSocket, UnsafeFolderError } from './socket'
 import { answerTasks } from './worker'
 
 export interface ControlOptions {
@@ -13,48 +14,75 @@ export interface ControlOptions {
   socket?: string | undefined
 }
 
-const MOST_CALLERS = 64
+const MAX_CALLERS = 64
+/** A caller past `MAX_CALLERS` holds a descriptor while it is told so. Past this many, Node closes it with no reply. */
+const MAX_CONNECTIONS = 4 * MAX_CALLERS
 
 /** Lets `throngctl` reach this cluster. */
 export function control(options?: ControlOptions): Plugin {
   const socket = text('control socket', optionsOf('control', options, ['socket']).socket)
-  // Either would be an address that no folder protects.
+  // An abstract socket, a port or a URL has no file permissions to keep other users out.
   if (socket && /^\0|^([\w.-]*:)?\d+$|:\/\//.test(socket)) throw invalid('control socket', 'the path of a file', socket)
   return controlAt(socket && resolve(socket), 'warn')
 }
 
-/** @internal For the command, which turns this on unasked, and so says nothing where no folder can be written to. */
+/**
+ * @internal `level` is for the log line that says that no socket could be made. The thronged command lowers it, because
+ * its user has not asked for control.
+ */
 export function controlAt(path: string | undefined, level: 'warn' | 'info'): Plugin {
   return { name: 'control', master: (cluster) => serveCallers(cluster, path, level), worker: answerTasks }
 }
 
 async function serveCallers(cluster: Cluster, path: string | undefined, level: 'warn' | 'info'): Promise<void> {
   const commands = commandsFor(cluster)
-  const server = createServer(async (socket) => {
-    const caller = new Caller(socket)
-    try {
-      const request = await caller.request()
-      const command = commands.get(request.command as string)
-      if (!command) throw invalid('the command', `one of ${[...commands.keys()].join(', ')}`, request.command)
-      await caller.end({ result: (await command(request, caller)) ?? null })
-    } catch (error) {
-      const { message, cause } = error as Error
-      await caller.end({
-        error: message.replace(/^thronged: /, ''),
-        detail: typeof cause === 'string' ? cause : undefined,
-      })
-    }
+  let callers = 0
+  const server = createServer((connection) => {
+    const caller = new Caller(connection)
+    if (callers >= MAX_CALLERS)
+      return caller.refuse(`the master has ${MAX_CALLERS} callers already, which is its limit; try again later`)
+    callers++
+    void caller.closed.then(() => callers--)
+    void answer(caller, commands)
   })
-  server.maxConnections = MOST_CALLERS
-  try {
-    const close = await listenPrivately(server, path)
-    server.unref().on('error', (error) => cluster.log.warn(`control could not accept a connection: ${error.message}`))
-    cluster.onStop(close)
-    process.on('exit', close)
-  } catch (error) {
-    const remedy = `give control() a socket in a folder of this user's alone, or set TMPDIR`
-    cluster.log[error instanceof Unsafe ? 'warn' : level](
-      `throngctl cannot reach this cluster: ${(error as Error).message}; ${remedy}`,
+  server.maxConnections = MAX_CONNECTIONS
+  server.unref().on('error', (error) => {
+    // An error in listening is reported by whoever opens the socket.
+    if (server.listening) cluster.log.warn(`control could not accept a connection: ${error.message}`)
+  })
+
+  const report = (error: Error): void =>
+    cluster.log[error instanceof UnsafeFolderError ? 'warn' : level](
+      `throngctl cannot reach this cluster: ${error.message}; ${remedyFor(error)}`,
     )
+  try {
+    const socket = new ControlSocket(server, path)
+    await socket.open()
+    socket.reopenWhenDeleted(report)
+    cluster.onStop(() => socket.close())
+    process.on('exit', () => socket.close())
+  } catch (error) {
+    report(error as Error)
+  }
+}
+
+function remedyFor({ code }: NodeJS.ErrnoException): string {
+  return code === 'ERR_ACCESS_DENIED'
+    ? "under node --permission, control needs to read and write its socket's folder, and --allow-net where Node has that"
+    : "give control() a socket in a folder of this user's alone, or set TMPDIR"
+}
+
+async function answer(caller: Caller, commands: Map<string, Command>): Promise<void> {
+  try {
+    const request = await caller.request()
+    const command = commands.get(request.command as string)
+    if (!command) throw invalid('the command', `one of ${[...commands.keys()].join(', ')}`, request.command)
+    await caller.end({ result: (await command(request, caller)) ?? null })
+  } catch (error) {
+    const { message, cause } = error as Error
+    await caller.end({
+      error: message.replace(/^thronged: /, ''),
+      detail: typeof cause === 'string' ? cause : undefined,
+    })
   }
 }

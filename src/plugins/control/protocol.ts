@@ -1,10 +1,12 @@
 // What throngctl and a master say to each other: one request, and then replies, each a line of JSON.
 import type { WorkerInfo } from '../../contract'
 
-export const MOST_SECONDS = 300
+export const MAX_PROFILE_SECONDS = 300
 
 export type Request =
-  | { command: 'hello' | 'status' | 'reload' | 'stop' }
+  | { command: 'hello' | 'status' | 'stop' | 'wait' }
+  /** `from` is the absolute folder that throngctl was run in. */
+  | { command: 'reload'; from?: string | undefined }
   | { command: 'scale'; count: number }
   | { command: 'profile'; slot: number; seconds: number }
   | { command: 'heap'; slot: number }
@@ -16,11 +18,17 @@ export type Reply =
   | { result: unknown }
   | { error: string; detail?: string | undefined }
 
+/** The optional fields are missing from a master that predates `throngctl wait`. */
 export interface Hello {
   pid: number
   entry: string
-  /** Its working directory: by the path that it was started in, and as that resolved. */
+  /** The master's working directory, twice: with the symlinks that it was started through, and with them resolved. */
   folders: string[]
+  /** The folders of the code that workers have been forked from, latest first. */
+  releases?: string[]
+  stopping?: boolean
+  /** Whether the master has the `wait` command. */
+  canWait?: boolean
 }
 
 /** What a worker measures. `cpu` and `eventLoop` are shares of one, and `memory` is resident bytes. */

@@ -4,15 +4,15 @@ import { now } from '../../kit/clock'
 import { readText } from '../../kit/files'
 import type { ReloadPlugin } from '../reload'
 import type { Figures, Status, WorkerStatus } from './protocol'
-import type { Workers } from './workers'
+import type { WorkerTasks } from './workers'
 
-/** The listed `reload()`'s own state, if there is one. */
+/** The reload plugin's state, or undefined where `reload()` is not among the plugins. */
 export function reloaderOf(cluster: Cluster): ReloadPlugin['reloader'] {
   return (cluster.plugins.find(({ name }) => name === 'reload') as ReloadPlugin | undefined)?.reloader
 }
 
 /** Follows the cluster from now on, and returns what reports on it. */
-export function followStatus(cluster: Cluster, workers: Workers): () => Promise<Status> {
+export function followStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise<Status> {
   const forkedAt = new Map<number, number>()
   const restarts = new Map<number, number>()
   let lastCrash: Status['lastCrash'] = null
@@ -20,6 +20,7 @@ export function followStatus(cluster: Cluster, workers: Workers): () => Promise<
   cluster.on('exit', ({ id, slot }, _code, _signal, cause, how) => {
     forkedAt.delete(id)
     if (cause !== 'crash' && cause !== 'kill' && cause !== 'leave') return
+    // A successor that fails beside an older worker has not restarted the slot.
     const wasSuccessor = (cluster.owner(slot)?.id ?? id) < id
     if (!wasSuccessor) restarts.set(slot, (restarts.get(slot) ?? 0) + 1)
     if (cause !== 'leave') lastCrash = { at: Date.now(), id, slot, how }
@@ -40,7 +41,7 @@ export function followStatus(cluster: Cluster, workers: Workers): () => Promise<
 
   return async () => {
     const asked = cluster.workers()
-    const figures = await Promise.all(asked.map((worker) => workers.figuresOf(worker)))
+    const figures = await Promise.all(asked.map((worker) => tasks.figuresOf(worker)))
     const rows = cluster.workers().map((worker) => {
       const index = asked.findIndex(({ id }) => id === worker.id)
       return describe(worker, figures[index], asked[index]?.state === 'ready')

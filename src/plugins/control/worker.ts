@@ -8,8 +8,9 @@ import { textOf } from '../../kit/log'
 import type { Figures, FromWorker, Task, ToWorker } from './protocol'
 
 /** CPU and event-loop use are measured over this long. */
-const WINDOW = 200
-const PART = 2 ** 19
+const MEASURING_TIME = 200
+/** A recording is sent to the master in parts of at most this size. */
+const PART_BYTES = 2 ** 19
 
 export function answerTasks(self: Self): void {
   const channel = self.channel<ToWorker, FromWorker>('control')
@@ -29,13 +30,13 @@ export function answerTasks(self: Self): void {
       (error) => channel.send({ ref: task.ref, error: `worker ${self.id} cannot do that: ${textOf(error)}` }),
     ),
   )
-  // A snapshot can take a worker past its memory limit, and so have it retired before the file has been read.
+  // A heap snapshot can take a worker past recycle's limit. The retiring worker then waits until the file has been read.
   self.onStop(() => recording && process.connected && within(self.grace / 2, recording.finish()))
 }
 
 async function measure(self: Self): Promise<Figures> {
   const began = { at: now(), cpu: process.cpuUsage(), idle: performance.nodeTiming?.idleTime }
-  await new Promise<void>((resolve) => after(WINDOW, resolve))
+  await new Promise<void>((resolve) => after(MEASURING_TIME, resolve))
   const [elapsed, { user, system }] = [now() - began.at, process.cpuUsage(began.cpu)]
   const share = (time: number): number => Math.round((Math.max(time, 0) / elapsed) * 100) / 100
   return {
@@ -48,7 +49,7 @@ async function measure(self: Self): Promise<Figures> {
 
 type Post = (method: string) => Promise<unknown>
 
-/** The session is within this process, so no debugger port is opened. */
+/** Runs `work` with an inspector session inside this process, which opens no debugger port. */
 async function inSession(work: (post: Post, session: Session) => Promise<unknown>): Promise<void> {
   const session: Session = new (builtin('inspector').Session)()
   const post: Post = (method) =>
@@ -65,7 +66,7 @@ class Recording {
   profile(seconds: number): Promise<void> {
     return inSession(async (post) => {
       await post('Profiler.enable')
-      // V8 books the time of code that it has already inlined to the caller. Turning coverage on makes it compile anew.
+      // V8 attributes the time of an already inlined function to its caller. Turning coverage on makes V8 recompile.
       if (!process.env.NODE_V8_COVERAGE)
         await post('Profiler.startPreciseCoverage').then(() => post('Profiler.stopPreciseCoverage'))
       await post('Profiler.start')
@@ -74,7 +75,7 @@ class Recording {
     })
   }
 
-  /** Not by `v8.getHeapSnapshot()`, whose stream can take minutes to read on Node 20.19. */
+  /** Uses the inspector, because the stream of `v8.getHeapSnapshot()` can take minutes to read on Node 20.19. */
   snapshot(): Promise<void> {
     return inSession((post, session) => {
       session.on('HeapProfiler.addHeapSnapshotChunk', ({ params }) => this.parts.push(Buffer.from(params.chunk)))
@@ -82,13 +83,14 @@ class Recording {
     })
   }
 
-  /** In base64, or undefined at the end. */
+  /** The next part of the file in base64, or undefined at its end. */
   read(): string | undefined {
     const next = this.parts.shift()
-    if (next && next.length > PART) this.parts.unshift(next.subarray(PART))
-    return next?.toString('base64', 0, PART)
+    if (next && next.length > PART_BYTES) this.parts.unshift(next.subarray(PART_BYTES))
+    return next?.toString('base64', 0, PART_BYTES)
   }
 
+  /** Ends a profile early, and resolves once the master has read or dropped the file. */
   finish(): Promise<void> {
     this.cutShort.resolve()
     return this.dropped.promise

@@ -1,0 +1,88 @@
+// Chooses the master that a command is for, and refuses where it might be another app's.
+
+import { resolve } from 'node:path'
+import { parentFolders, socketFolderIn } from '../../plugins/control/paths'
+import type { Discovery, Master } from './discover'
+import { discover, greet } from './discover'
+import { EXIT, Failure } from './failure'
+import { currentFolder, isFolderOf, mayBeAnApp } from './folder'
+
+/** What --pid and --socket say. */
+export interface Target {
+  pid: number | undefined
+  socket: string | undefined
+}
+
+const NEW_RELEASE_HINT =
+  "If this folder is a new release of that app, start the app by its full path through the link, as in 'node /srv/app/current/index.js'."
+
+export async function findMaster(target: Target): Promise<Master> {
+  return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target.pid)
+}
+
+/** The master with `pid`; else the current folder's; else, from a folder of no app, this user's only one. */
+export function choose(found: Discovery, pid: number | undefined): Master {
+  const { masters } = found
+  const candidates = pid === undefined ? candidatesAmong(masters) : masters
+  const [master] = candidates
+  if (!master) throw noCluster(found, pid)
+  if (candidates.length > 1)
+    throw new Failure(
+      `${candidates.length} clusters run; choose one with --pid or --socket`,
+      EXIT.usage,
+      list(candidates),
+    )
+  if (master.failure) throw master.failure
+  return master
+}
+
+/** systemd gives the pid of a unit's main process to its ExecStartPost and ExecReload commands. */
+export function unitPid(): number | undefined {
+  return Number(process.env.MAINPID) || undefined
+}
+
+function candidatesAmong(masters: Master[]): Master[] {
+  const here = currentFolder()
+  const ofFolder = masters.filter((master) => here && isFolderOf(master, here))
+  const ofUnit = masters.filter(({ pid }) => pid === unitPid())
+  const ofBoth = ofFolder.filter((master) => ofUnit.includes(master))
+  const own = masters.filter(({ otherUser }) => !otherUser)
+  // A master that did not answer may be this folder's, so its failure is reported.
+  const silent = own.filter(({ failure }) => failure)
+  const rest = here && !mayBeAnApp(here) ? own : silent
+  return [ofBoth, ofFolder, ofUnit].find(({ length }) => length > 0) ?? rest
+}
+
+function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | undefined): Failure {
+  if (unsafe) return new Failure(`${unsafe}, so no socket in it can be trusted`)
+  const hidden = [...new Set(hiddenUsers)].map(
+    (user) => `A cluster of ${user} may run; only that user and root can reach it.`,
+  )
+  const fail = (message: string, ...details: string[]): Failure =>
+    new Failure(message, EXIT.noCluster, [...details, ...hidden].join('\n') || undefined)
+  if (masters.length === 0) {
+    const which = pid === undefined ? 'no cluster runs' : `no cluster runs with pid ${pid}`
+    const folders = parentFolders().map(socketFolderIn).join(' or ')
+    return fail(`${which}, as this user and with control(): there is no such socket in ${folders}`)
+  }
+  const here = currentFolder()
+  const where = here ?? 'the current folder, which has been deleted'
+  const hint = here && mayBeAnApp(here) ? [NEW_RELEASE_HINT] : []
+  return fail(`no cluster runs from ${where}; to act on another, give its --pid`, list(masters), ...hint)
+}
+
+function list(masters: Master[]): string {
+  const line = ({ pid, folders, entry, otherUser, failure }: Master): string =>
+    [`--pid ${pid}`, folders[0], entry, otherUser && `(${otherUser})`, failure && `(${failure.message})`]
+      .filter(Boolean)
+      .join('  ')
+  return masters.map(line).join('\n')
+}
+
+/** The line that says which cluster was taken, unless it is this user's and the current folder's. */
+export function noticeFor(master: Master): string | undefined {
+  const here = currentFolder()
+  if (here && isFolderOf(master, here) && !master.otherUser) return undefined
+  const owner = master.otherUser ? `, of ${master.otherUser}` : ''
+  return `using the cluster in ${master.folders[0]} (pid ${master.pid}${owner})`
+}

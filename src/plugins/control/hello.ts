@@ -1,0 +1,24 @@
+// Runs in the master: what it tells throngctl about itself, so that throngctl can choose the right cluster.
+import type { Cluster } from '../../contract'
+import { originOf } from '../../kit/origin'
+import type { Hello } from './protocol'
+import { reloaderOf } from './status'
+
+/** How many folders of earlier releases are remembered, for a shell that has stayed in one. */
+const MAX_RELEASES = 100
+
+/** Follows the cluster from now on, and returns what describes it. */
+export function followIdentity(cluster: Cluster): () => Hello {
+  const entry = process.argv[1] ?? ''
+  const folders = [originOf(process.cwd(), entry).cwd, process.cwd()]
+  let releases: string[] = []
+  let stopping = false
+  cluster.on('fork', (worker) => {
+    const folder = reloaderOf(cluster)?.releases.of(worker)?.folder
+    if (folder) releases = [folder, ...releases.filter((other) => other !== folder)].slice(0, MAX_RELEASES)
+  })
+  cluster.on('stopping', () => {
+    stopping = true
+  })
+  return () => ({ pid: process.pid, entry, folders, releases, stopping, canWait: true })
+}
