@@ -175,6 +175,7 @@ test('bad requests are refused, and harm nothing', async (t) => {
     '{"command":"constructor"}',
     '{"command":"scale","count":-1}',
     '{"command":"scale"}',
+    '{"command":"reload","from":7}',
     '{"command":"profile","seconds":1e9}',
     '{"command":"heap","slot":"__proto__"}',
   ]

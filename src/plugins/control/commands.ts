@@ -1,4 +1,5 @@
 // Runs in the master: does what throngctl asks. Each command resolves to its result once the work is done.
+import { isAbsolute } from 'node:path'
 import type { Cluster, WorkerInfo } from '../../contract'
 import { after } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
@@ -30,15 +31,18 @@ export function commandsFor(cluster: Cluster): Map<string, Command> {
     stopping = true
   })
 
-  async function reload(_request: unknown, caller: Caller): Promise<void> {
+  async function reload(request: Record<string, unknown>, caller: Caller): Promise<void> {
     const reloader = reloaderOf(cluster)
     if (!reloader)
       throw new Error("this cluster cannot reload: add reload() from 'thronged/reload' to its plugins, and restart")
+    const { from } = request
+    if (from !== undefined && (typeof from !== 'string' || !isAbsolute(from)))
+      throw invalid('from', 'an absolute path', from)
     if (reloader.last?.result === 'running') caller.step('another reload is under way, and this one follows it')
     const stopSteps = (): unknown => reloader.progress.off('step', caller.step)
     reloader.progress.on('step', caller.step)
     void caller.closed.then(stopSteps)
-    await reloader.now().finally(stopSteps)
+    await reloader.now(from).finally(stopSteps)
   }
 
   async function scale(request: Record<string, unknown>, caller: Caller): Promise<number> {
