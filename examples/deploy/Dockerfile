@@ -10,6 +10,8 @@ WORKDIR /app
 COPY --from=pack /thronged/thronged-*.tgz thronged.tgz
 RUN npm install ./thronged.tgz express@5
 COPY examples/deploy/production.js .
+# So that docker exec and kubectl exec find throngctl.
+ENV PATH=/app/node_modules/.bin:$PATH
 USER node
 # Docker kills 10 s after SIGTERM.
 ENV NODE_ENV=production PORT=8080 GRACE=8s

@@ -1,21 +1,96 @@
 #!/bin/sh
-# deploy.sh release.tar.gz: unpacks a release, switches the link to it, and reloads. If that fails, it switches back.
+# deploy.sh release.tar.gz: unpacks a release, switches the link to it, and reloads the app or starts it.
+# Exits 0 only if the new release serves. However the reload ends, the link is left on the release that serves.
 set -eu
+umask 022
 base=${BASE:-/srv/app}
+keep=${KEEP:-5}
 
-release=$(mktemp -d "$base/releases/$(date +%Y%m%d-%H%M%S)-XXXX")
+say() { echo "deploy: $1" >&2 || true; }
+fail() { say "$1"; exit "${2:-1}"; }
+
+[ $# -eq 1 ] && [ -f "$1" ] || fail 'give the path of a release, as in: deploy.sh release.tar.gz' 2
+[ "$keep" -ge 1 ] 2>/dev/null || fail "KEEP must be a number of releases, but is '$keep'" 2
+mkdir -p "$base/releases" "$base/.deploy"
+base=$(cd "$base" && pwd)
+service=${SERVICE:-${base##*/}}
+[ -L "$base/current" ] || [ ! -e "$base/current" ] || fail "$base/current must be a symlink; move it into $base/releases"
+
+# The lock is a symlink to the pid of the deploy that holds it, because not every system has flock.
+lock=$base/.deploy/lock
+holder=$(readlink "$lock") || holder=
+if [ -n "$holder" ] && ! kill -0 "$holder" 2>/dev/null && [ ! -d "/proc/$holder" ] && mkdir "$lock-$holder"; then
+  # That deploy was killed. The mkdir lets only one of several new deploys remove its lock.
+  [ "$(readlink "$lock")" != "$holder" ] || rm "$lock"
+  rmdir "$lock-$holder"
+fi
+ln -s $$ "$lock" || fail "another deploy is under way; if none is, remove $lock"
+unused=
+trap 'rm -rf "$unused" "$lock"' EXIT
+trap 'fail "interrupted; nothing was changed"' HUP INT TERM
+
+release=$(mktemp -d "$base/releases/$(date -u +%Y%m%d-%H%M%S)-XXXXXX")
+unused=$release
+tar -xzof "$1" -C "$release" || fail "$1 could not be unpacked; nothing was changed"
 chmod 755 "$release"
-tar -xzf "$1" -C "$release"
-previous=$(readlink "$base/current")
+previous=$(cd "$base/current" 2>/dev/null && pwd -P) || previous=
+PATH=$PATH${previous:+:$previous/node_modules/.bin}:$release/node_modules/.bin
 
-# A rename, so that the link is never missing.
-switch_to() {
-  ln -sfn "$1" "$base/next"
-  mv -T "$base/next" "$base/current"
+pid=
+if [ -n "$previous" ]; then
+  status=$(cd "$base/current" && throngctl status --json) || [ $? -eq 3 ] || fail 'nothing was changed'
+  pid=$(echo "$status" | sed -n 's/^  "pid": \([0-9]*\),$/\1/p')
+fi
+if [ -z "$pid" ] && [ "$(systemctl show -p WorkingDirectory --value "$service" 2>/dev/null)" != "$base/current" ]; then
+  service=
+  [ -z "$previous" ] || fail "nothing was changed. If the app is down, remove $base/current and deploy again" 3
+fi
+
+# One rename replaces the link, so it is never missing.
+link_to() {
+  [ ! "$base/current" -ef "$1" ] || return 0
+  ln -sfn "$1" "$base/.deploy/current" && mv -f "$base/.deploy/current" "$base/"
 }
 
-switch_to "$release"
-if ! (cd "$base/current" && throngctl reload); then
-  switch_to "$previous"
-  exit 1
+# Waits until no reload is under way, and prints the release that the first ready worker runs.
+serving_release() {
+  while status=$(throngctl status --json --pid "$pid" 2>/dev/null); [ $? -gt 128 ] ||
+    echo "$status" | grep -q '^    "result": "running"'; do sleep 1; done
+  folder=$(printf '%s\n' "$status" | sed -n '/"state": "ready"/,/"release"/s/.*"release": "\(.*\)",$/\1/p' | head -n 1)
+  for each in "$base"/releases/*/; do
+    case $folder/ in "$(cd "$each" && pwd -P)"/*) echo "${each%/}" ;; esac
+  done
+}
+
+# The master goes on with a reload whatever happens to this script, so from here the script runs to its end.
+trap '' HUP INT PIPE TERM
+link_to "$release"
+set +e
+unused=
+serving=
+if [ -n "$pid" ]; then
+  (cd "$base/current" && exec throngctl reload --pid "$pid")
+  code=$?
+  [ $code -le 128 ] || say 'interrupted; waiting for the reload to end'
+  serving=$(serving_release)
+  [ $code -le 128 ] || [ "$serving" != "$release" ] || code=0
+elif [ -n "$service" ]; then
+  systemctl restart "$service"
+  code=$?
+  [ $code -eq 0 ] || [ -n "$previous" ] || systemctl stop "$service"
+else
+  fail "$base/current is now $release, but nothing serves it yet; start the app" 3
 fi
+
+if [ -z "$serving" ]; then
+  if [ $code -eq 0 ]; then serving=$release; else serving=$previous; fi
+fi
+if [ -n "$serving" ]; then link_to "$serving"; else rm "$base/current"; fi
+
+# Prunes the oldest releases that this script has unpacked. Workers that are draining may still need the last two.
+printf '%s\n' "$base"/releases/[0-9]*-[0-9]*-?????? | sort -r | tail -n "+$((keep + 1))" | while read -r old; do
+  [ "$old" -ef "$release" ] || [ "$old" -ef "$previous" ] || [ "$old" -ef "$serving" ] || rm -rf "$old"
+done
+
+[ $code -eq 0 ] && [ "$serving" = "$release" ] || fail "failed; $base/current is ${serving:-removed}"
+say "$release serves"

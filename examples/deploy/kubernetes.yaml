@@ -47,3 +47,14 @@ spec:
               path: /live
               port: health
             periodSeconds: 10
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: app
+spec:
+  selector:
+    app: app
+  ports:
+    - port: 80
+      targetPort: http

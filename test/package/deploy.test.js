@@ -1,5 +1,5 @@
 const assert = require('node:assert/strict')
-const { spawnSync } = require('node:child_process')
+const { execFileSync, spawnSync } = require('node:child_process')
 const fs = require('node:fs')
 const { dirname, join } = require('node:path')
 const { test } = require('node:test')
@@ -7,6 +7,7 @@ const { freePort, request } = require('../support/client')
 const { CTL } = require('../support/ctl')
 const { ROOT, folder, run, unless, until, write } = require('../support/launch')
 const { load } = require('../support/load')
+const { stepsOf } = require('../support/manual')
 
 const cwd = join(ROOT, 'examples/deploy')
 
@@ -74,55 +75,136 @@ test('systemd accepts the units', { skip: noSystemd }, () => {
   assert.doesNotMatch(stderr, /app\.(service|socket)/)
 })
 
-test('the deploy script takes a good release, and turns a broken and a 500 one away, losing nothing', async (t) => {
-  const script = fs.readFileSync(join(cwd, 'deploy.sh'), 'utf8')
-  assert.ok(fs.readFileSync(join(ROOT, 'docs/deploying.md'), 'utf8').includes(script), 'the docs show this script')
-  const dir = folder(t, { 'bin/throngctl': `#!/bin/sh\nexec node '${CTL}' "$@"` })
-  fs.chmodSync(join(dir, 'bin/throngctl'), 0o755)
-  const release = ({ throng, web, handler }, { version, status }) =>
-    throng({
-      count: 2,
-      plugins: [
-        require('thronged/reload').reload({ check: '/', timeout: 3000, settle: 50 }),
-        require('thronged/control').control(),
-      ],
-      worker() {
-        globalThis.version = version
-        web(
-          undefined,
-          require('node:http').createServer(status ? (_, response) => response.writeHead(status).end() : handler),
-        )
-      },
-    })
-  write(dir, 'releases/first/index.js', release, { version: 1 })
-  fs.symlinkSync('releases/first', join(dir, 'current'))
-  const env = {
-    BASE: dir,
-    TMPDIR: dir,
-    PATH: [join(dir, 'bin'), dirname(process.execPath), process.env.PATH].join(':'),
-  }
-  const app = run(t, [process.execPath, join(dir, 'current/index.js')], { dir, env, cwd: join(dir, 'current') })
-  await app.listening(2)
-  const clients = load(t, app.port, { keptAlive: 2 })
-  const deploy = async (code, data) => {
-    write(dir, 'build/index.js', code, data)
-    spawnSync('tar', ['-czf', 'release.tar.gz', '-C', 'build', '.'], { cwd: dir })
-    const deploying = run(t, ['sh', join(cwd, 'deploy.sh'), 'release.tar.gz'], { dir, env })
-    return [await deploying.exitCode, deploying.stderr, fs.readlinkSync(join(dir, 'current'))]
-  }
+test('the manual shows the example files as they are', () => {
+  const saved = stepsOf('systemd.md').filter(({ path }) => path?.startsWith('/'))
+  const read = (name) => fs.readFileSync(join(cwd, name), 'utf8')
+  assert.deepEqual(
+    saved.map(({ content }) => content),
+    ['app.service', 'nginx.conf', 'app.socket', 'deploy.sh'].map(read),
+  )
+  assert.equal(stepsOf('docker.md').find(({ path }) => path === 'kubernetes.yaml').content, read('kubernetes.yaml'))
+})
 
-  const [code, , good] = await deploy(release, { version: 2 })
+test("the images have throngctl's folder on their PATH", () => {
+  const inManual = stepsOf('docker.md').find(({ path }) => path === 'Dockerfile').content
+  for (const dockerfile of [inManual, fs.readFileSync(join(cwd, 'Dockerfile'), 'utf8')]) {
+    const workdir = [...dockerfile.matchAll(/^WORKDIR (.*)/gm)].at(-1)[1]
+    assert.ok(dockerfile.includes(`\nENV PATH=${workdir}/node_modules/.bin:$PATH\n`))
+  }
+})
+
+const release = ({ throng, web, handler, gate, say }, { version, status, gated }) =>
+  throng({
+    count: 2,
+    plugins: [
+      require('thronged/reload').reload({ check: '/', timeout: gated ? '60s' : 3000, settle: 50 }),
+      require('thronged/control').control(),
+    ],
+    async worker() {
+      globalThis.version = version
+      if (gated) {
+        say('waiting for', gated)
+        await gate(gated)
+        if (!version) process.exit(1)
+      }
+      web(
+        undefined,
+        require('node:http').createServer(status ? (_, response) => response.writeHead(status).end() : handler),
+      )
+    },
+  })
+
+/** A folder to deploy to. With `busybox`, the script finds no tools but BusyBox's. */
+function site(t, { busybox } = {}) {
+  const dir = folder(t, { 'bin/throngctl': `#!/bin/sh\nexec '${process.execPath}' '${CTL}' "$@"` })
+  const [bin, base] = [join(dir, 'bin'), join(dir, 'my app')]
+  const current = join(base, 'current')
+  fs.chmodSync(join(bin, 'throngctl'), 0o755)
+  if (busybox) execFileSync('busybox', ['--install', '-s', bin])
+  const env = { BASE: base, KEEP: 2, PATH: busybox ? bin : `${bin}:${process.env.PATH}` }
+  let built = 0
+  const runScript = (tarball) => run(t, ['sh', join(cwd, 'deploy.sh'), tarball], { dir, env })
+  const link = () => fs.readlinkSync(current)
+  return {
+    base,
+    link,
+    runScript,
+    begin(code, data) {
+      const tarball = `release${++built}.tar.gz`
+      write(dir, 'build/index.js', code, data)
+      execFileSync('tar', ['-czf', tarball, '-C', 'build', '.'], { cwd: dir })
+      return runScript(tarball)
+    },
+    async deploy(code, data) {
+      const deploying = this.begin(code, data)
+      return [await deploying.exitCode, deploying.stderr, link()]
+    },
+    async start() {
+      const app = run(t, [process.execPath, join(current, 'index.js')], { dir, cwd: current })
+      await app.listening(2)
+      return app
+    },
+  }
+}
+
+test('the deploy script takes a good release, and turns a broken and a 500 one away, losing nothing', async (t) => {
+  const target = site(t)
+  write(target.base, 'releases/first/index.js', release, { version: 1 })
+  fs.symlinkSync('releases/first', join(target.base, 'current'))
+  const [down, said, untouched] = await target.deploy(release, { version: 2 })
+  assert.deepEqual([down, /nothing was changed/.test(said), untouched], [3, true, 'releases/first'])
+  const app = await target.start()
+  const clients = load(t, app.port, { keptAlive: 2 })
+
+  const [code, , good] = await target.deploy(release, { version: 2 })
   assert.equal(code, 0)
   for (const [bad, data, reason] of [
     ["require('./missing')", {}, /Cannot find module '.\/missing'/],
     [release, { status: 500 }, /GET \/ answered 500/],
   ]) {
-    const [failure, stderr, link] = await deploy(bad, data)
+    const [failure, stderr, link] = await target.deploy(bad, data)
     assert.deepEqual([failure, link], [1, good])
     assert.match(stderr, reason)
   }
   await clients.more()
   assert.deepEqual([clients.last.version, await clients.stop()], [2, []])
+})
+
+const busybox = !unless('', 'busybox', 'true')
+test(`the deploy script, ${busybox ? 'under BusyBox' : 'with no BusyBox here'}: a first deploy, two at once, interruptions and pruning`, async (t) => {
+  const target = site(t, { busybox })
+  const [code, said, first] = await target.deploy(release, { version: 1, gated: 'first' })
+  assert.deepEqual([code, /nothing serves it yet; start the app/.test(said)], [3, true])
+  write(dirname(target.base), '.gate-first', '')
+  const app = await target.start()
+  const releases = () => fs.readdirSync(join(target.base, 'releases'))
+
+  const notATarball = target.runScript('bin/throngctl')
+  assert.deepEqual([await notATarball.exitCode, target.link(), releases().length], [1, first, 1])
+
+  /** Sends `signal` to the script and to throngctl in the middle of the reload, which then goes on. */
+  async function interrupt(signal, version, meanwhile) {
+    const deploying = target.begin(release, { version, gated: signal })
+    await app.line(`waiting for ${signal}`)
+    await meanwhile?.()
+    deploying.signalAll(signal)
+    app.open(signal)
+    return deploying.exitCode
+  }
+  const secondDeploy = async () => {
+    const [code, said] = await target.deploy(release, { version: 9 })
+    assert.deepEqual([code, /another deploy is under way/.test(said)], [1, true])
+  }
+  assert.deepEqual([await interrupt('SIGINT', undefined, secondDeploy), target.link()], [1, first])
+  assert.deepEqual([await interrupt('SIGHUP', 2), (await app.get()).json.version], [0, 2])
+  const good = target.link()
+  assert.notEqual(good, first)
+
+  // A killed deploy leaves its lock, and the link on a release that fails. The next one puts both right.
+  assert.equal(await interrupt('SIGKILL'), 'SIGKILL')
+  const [failure, , link] = await target.deploy('process.exit(1)')
+  assert.deepEqual([failure, link, (await app.get()).json.version], [1, good, 2])
+  assert.ok(releases().length <= 3 && !fs.existsSync(first), releases().join())
 })
 
 test("serve keeps the backlog of systemd's socket", {
