@@ -87,6 +87,20 @@ test("a shell that has stayed in an earlier release finds its cluster, and one i
   assert.match(deleted.stderr, /the current folder, which has been deleted/)
 })
 
+test('a master that was started inside a link with no PWD reloads the release that throngctl is run in', async (t) => {
+  const dir = folder(t, { 'releases/1/index.js': main, 'releases/2/index.js': main }, { reload: true })
+  const [current, next] = [join(dir, 'current'), join(dir, 'releases/2')]
+  fs.symlinkSync('releases/1', current)
+  await serving(t, dir, { dir, cwd: current })
+  fs.rmSync(current)
+  fs.symlinkSync('releases/2', current)
+  const unlinked = await ctl(t, dir, ['reload'], { cwd: next })
+  assert.deepEqual([unlinked.code, /by its full path through the link/.test(unlinked.stderr)], [3, true])
+  assert.equal((await ctl(t, dir, ['reload'], { cwd: current, env: { PWD: current } })).code, 0)
+  const { workers } = JSON.parse((await ctl(t, dir, ['status', '--json'], { cwd: next })).text)
+  assert.equal(workers.find(({ state }) => state === 'ready').release, next)
+})
+
 test('the socket is in $RUNTIME_DIRECTORY if that can be used, it comes back, and list shows each cluster', async (t) => {
   const [tmp, runtime] = [folder(t), folder(t)]
   const env = { RUNTIME_DIRECTORY: `${runtime}:/nonexistent` }
@@ -176,6 +190,15 @@ test('it finds, lists and waits for a master of an earlier version', async (t) =
   assert.match((await call('list')).text, new RegExp(`^${process.pid} +${dir} +1 +5s$`, 'm'))
   const { code, stderr } = await call('wait')
   assert.deepEqual([code, /cannot tell whether its ready workers listen/.test(stderr)], [0, true])
+
+  // It was started in a release with no PWD, and the link has been switched since.
+  const current = join(tmp, 'current')
+  fs.symlinkSync(folder(t), current)
+  const switched = await ctl(t, tmp, ['reload', '--pid', `${process.pid}`], { cwd: current, env: { PWD: current } })
+  assert.deepEqual(
+    [switched.code, /restart it by its full path/.test(switched.stderr), (await call('reload')).code],
+    [1, true, 0],
+  )
 })
 
 test("root reaches another user's cluster from its folder, and says whose it is", {

@@ -32,7 +32,11 @@ export interface Discovery {
 export async function greet(socket: string, timeout = HELLO_TIMEOUT): Promise<Master> {
   const hello = (await ask(socket, { command: 'hello' }, { timeout })) as Hello | null
   const arePaths = (paths: unknown): boolean => Array.isArray(paths) && paths.every((path) => typeof path === 'string')
-  if (!hello || !Number.isInteger(hello.pid) || ![[hello.entry], hello.folders, hello.releases ?? []].every(arePaths))
+  if (
+    !hello ||
+    !Number.isInteger(hello.pid) ||
+    ![[hello.entry], hello.folders, hello.releases ?? [], hello.links ?? []].every(arePaths)
+  )
     throw new Failure(`what listens at ${socket} is no master of thronged's`)
   return { ...hello, socket }
 }

@@ -1,7 +1,7 @@
 // The folder that throngctl runs in, and which app it belongs to.
 
 import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs'
-import { dirname, isAbsolute, join, resolve, sep } from 'node:path'
+import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
 import { attempt } from '../../kit/attempt'
 import type { Hello } from '../../plugins/control/protocol'
 
@@ -26,13 +26,21 @@ export function mayBeAnApp(folder: string): boolean {
 }
 
 /** Whether the master was started in `folder`, or runs the code that is there. */
-export function isFolderOf({ folders, entry, releases = [] }: Hello, folder: string): boolean {
+export function isFolderOf({ folders, entry, releases = [], links = [] }: Hello, folder: string): boolean {
+  // Such a link counts only if throngctl was run through it, since it may lead to another app by now.
+  if (links.includes(join(realPathOf(dirname(folder)) ?? '', basename(folder)))) return true
   // Under the thronged command the entry is in node_modules, which several apps may share.
   const entryFolder = entry && !entry.split(sep).includes('node_modules') ? [dirname(entry)] : []
   const codeFolders = [...entryFolder, ...releases].flatMap((path) => realPathOf(path) ?? [])
   return realFoldersAt(folder).some(
     (here) => folders.map(realPathOf).includes(here) || codeFolders.some((code) => holdsCode(here, code)),
   )
+}
+
+/** Whether `folder` is another one beside that in which the master was started, as the next release is. */
+export function isBesideFolderOf(master: Hello, folder: string): boolean {
+  const [real, started] = [realPathOf(folder), master.folders.at(-1)]
+  return !!real && !!started && dirname(real) === dirname(started) && !isFolderOf(master, folder)
 }
 
 /** Whether `here` is the folder of the code, the root of its package, or a folder below it in the same package. */

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 // throngctl: asks a running master to do something, and waits until it is done.
-import { closeSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { closeSync, openSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { now } from '../../kit/clock'
 import { oneLine, outliveLogReader } from '../../kit/log'
@@ -8,14 +8,14 @@ import { signalNumber } from '../../kit/readers'
 import type { Request } from '../../plugins/control/protocol'
 import { packageVersion } from '../args'
 import type { Target } from './choose'
-import { findMaster, noticeFor } from './choose'
+import { findMaster, noticeFor, unitPid } from './choose'
 import { ask, askStatus } from './client'
 import type { Master } from './discover'
 import { paint, showClusters, showHottest, showStatus, workerCount } from './display'
 import { EXIT, Failure } from './failure'
 import type { Action } from './flags'
 import { readCall, USAGE } from './flags'
-import { currentFolder } from './folder'
+import { currentFolder, isBesideFolderOf } from './folder'
 import { listClusters } from './list'
 import { isAlive, Waiter } from './wait'
 
@@ -60,8 +60,7 @@ async function act(master: Master, action: Action): Promise<void> {
   const { socket } = master
   switch (action.command) {
     case 'reload':
-      await ask(socket, { command: 'reload', from: currentFolder() }, { onStep })
-      return succeed('reloaded')
+      return reload(master)
     case 'scale':
       await ask(socket, action, { onStep })
       return succeed(`scaled to ${workerCount(action.count)}`)
@@ -81,9 +80,22 @@ async function wait(target: Target, timeout: number): Promise<void> {
   const master = await waiter.untilFound(target)
   notify(noticeFor(master))
   await waiter.untilServing(master)
-  if (master.canWait) return succeed('serving')
+  if (master.revision) return succeed('serving')
   notify('this master runs an earlier thronged, which cannot tell whether its ready workers listen yet')
   succeed('ready')
+}
+
+async function reload(master: Master): Promise<void> {
+  const from = currentFolder()
+  // A unit's command has no PWD to show that it came through a link.
+  const mayBeLinked = from && (from !== realpathSync(from) || master.pid === unitPid())
+  // A master of revision 1 ignores `from`, and would report a reload of its old release as a success.
+  if (!master.revision && mayBeLinked && isBesideFolderOf(master, from))
+    throw new Failure(
+      `this master would reload ${master.folders[0]}, not ${from}; restart it by its full path through the link`,
+    )
+  await ask(master.socket, { command: 'reload', from }, { onStep })
+  succeed('reloaded')
 }
 
 async function stop({ socket, pid }: Master): Promise<void> {

@@ -44,13 +44,13 @@ export class Waiter {
     }
   }
 
-  async untilServing({ socket, canWait }: Master): Promise<void> {
+  async untilServing({ socket, revision }: Master): Promise<void> {
     let lastCrash: string | undefined
     const onStep = (crash: string): void => {
       lastCrash = crash
     }
     try {
-      if (canWait) await ask(socket, { command: 'wait' }, { onStep, timeout: this.timeLeft() })
+      if (revision) await ask(socket, { command: 'wait' }, { onStep, timeout: this.timeLeft() })
       else await this.untilSlotsReady(socket)
     } catch (error) {
       if (error instanceof TimeoutFailure) throw this.timedOut(lastCrash ?? 'its workers are still starting')

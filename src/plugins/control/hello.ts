@@ -1,5 +1,8 @@
 // Runs in the master: what it tells throngctl about itself, so that throngctl can choose the right cluster.
+import { readdirSync, realpathSync } from 'node:fs'
+import { dirname, join } from 'node:path'
 import type { Cluster } from '../../contract'
+import { attempt } from '../../kit/attempt'
 import { originOf } from '../../kit/origin'
 import type { Hello } from './protocol'
 import { reloaderOf } from './status'
@@ -11,6 +14,7 @@ const MAX_RELEASES = 100
 export function followIdentity(cluster: Cluster): () => Hello {
   const entry = process.argv[1] ?? ''
   const folders = [originOf(process.cwd(), entry).cwd, process.cwd()]
+  const links = linksTo(process.cwd())
   let releases: string[] = []
   let stopping = false
   cluster.on('fork', (worker) => {
@@ -20,5 +24,15 @@ export function followIdentity(cluster: Cluster): () => Hello {
   cluster.on('stopping', () => {
     stopping = true
   })
-  return () => ({ pid: process.pid, entry, folders, releases, stopping, canWait: true })
+  return () => ({ pid: process.pid, entry, folders, releases, stopping, links, revision: 2 })
+}
+
+/** The symlinks to `folder` that are beside it or one level up, as `current` is to `releases/42`. */
+function linksTo(folder: string): string[] {
+  return [dirname(folder), dirname(dirname(folder))].flatMap((parent) =>
+    (attempt(() => readdirSync(parent, { withFileTypes: true })) ?? [])
+      .filter((entry) => entry.isSymbolicLink())
+      .map(({ name }) => join(parent, name))
+      .filter((link) => attempt(() => realpathSync(link)) === folder),
+  )
 }

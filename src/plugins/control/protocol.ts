@@ -18,7 +18,7 @@ export type Reply =
   | { result: unknown }
   | { error: string; detail?: string | undefined }
 
-/** The optional fields are missing from a master that predates `throngctl wait`. */
+/** The optional fields are missing from a master of revision 1. */
 export interface Hello {
   pid: number
   entry: string
@@ -27,8 +27,10 @@ export interface Hello {
   /** The folders of the code that workers have been forked from, latest first. */
   releases?: string[]
   stopping?: boolean
-  /** Whether the master has the `wait` command. */
-  canWait?: boolean
+  /** The symlinks nearby that led to its working directory when it started, for a master that was given no PWD. */
+  links?: string[]
+  /** Of this protocol. Revision 2 has added `wait`, and the `from` of `reload`. */
+  revision?: 2
 }
 
 /** What a worker measures. `cpu` and `eventLoop` are shares of one, and `memory` is resident bytes. */
