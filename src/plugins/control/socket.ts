@@ -104,7 +104,7 @@ export class ControlSocket {
     for (let triesLeft = 2; !this.isClosed; triesLeft--) {
       try {
         if (!isNamedPipe(path)) makeFolder(dirname(path), this.chosenPath !== undefined)
-        await listenPrivately(this.server, path)
+        await withAddress(path, (address) => listenPrivately(this.server, address))
         this.path = path
         if (process.platform === 'win32' && !isNamedPipe(path)) writeFileSync(path, '')
         return
@@ -127,12 +127,11 @@ function makeFolder(folder: string, isChosen: boolean): void {
   if (!isChosen) chmodSync(folder, 0o700)
 }
 
-function listenPrivately(server: Server, path: string): Promise<unknown> {
+function listenPrivately(server: Server, address: string): Promise<unknown> {
   // With this umask the socket is private from its first instant, even in a chosen folder that others can enter.
   const umask = process.umask(0o177)
   try {
-    withAddress(path, (address) => server.listen(address))
-    return once(server, 'listening')
+    return once(server.listen(address), 'listening')
   } finally {
     process.umask(umask)
   }
