@@ -38,12 +38,13 @@ PATH=$PATH${previous:+:$previous/node_modules/.bin}:$release/node_modules/.bin
 
 pid=
 if [ -n "$previous" ]; then
-  status=$(cd "$base/current" && throngctl status --json) || [ $? -eq 3 ] || fail 'nothing was changed'
+  status=$(cd "$base/current" && throngctl status --json 2>&1) || [ $? -eq 3 ] || fail "nothing was changed: $status"
   pid=$(echo "$status" | sed -n 's/^  "pid": \([0-9]*\),$/\1/p')
 fi
 if [ -z "$pid" ] && [ "$(systemctl show -p WorkingDirectory --value "$service" 2>/dev/null)" != "$base/current" ]; then
   service=
-  [ -z "$previous" ] || fail "nothing was changed. If the app is down, remove $base/current and deploy again" 3
+  [ -z "$previous" ] || fail "$status
+Nothing was changed. If the app is down, remove $base/current and deploy again." 3
 fi
 
 # One rename replaces the link, so it is never missing.

@@ -70,17 +70,21 @@ test("it never acts on another app's cluster, and names the one that it takes fr
 })
 
 test("a shell that has stayed in an earlier release finds its cluster, and one in a deleted folder no other's", async (t) => {
-  const dir = folder(t, { '1/index.js': main, '2/index.js': main, '3/index.js': main, 'gone/x': '' }, { reload: true })
+  const dir = folder(
+    t,
+    { 'all/1/index.js': main, 'all/2/index.js': main, 'all/3/index.js': main, 'gone/x': '' },
+    { reload: true },
+  )
   const current = join(dir, 'current')
-  fs.symlinkSync('1', current)
+  fs.symlinkSync('all/1', current)
   const app = await serving(t, dir, { dir, entry: join(current, 'index.js'), cwd: '/' })
-  for (const release of ['2', '3']) {
+  for (const release of ['all/2', 'all/3']) {
     fs.rmSync(current)
     fs.symlinkSync(release, current)
     const { code, stderr } = await ctl(t, dir, ['reload'], { cwd: current, env: { PWD: current } })
     assert.deepEqual([code, stderr], [0, ''])
   }
-  assert.equal((await ctl(t, dir, ['wait'], { cwd: join(dir, '2') })).text, 'serving')
+  assert.equal((await ctl(t, dir, ['wait'], { cwd: join(dir, 'all/2') })).text, 'serving')
   const script = 'cd gone && rm -r ../gone && exec "$@" stop'
   const deleted = run(t, ['sh', '-c', script, 'sh', process.execPath, CTL], { dir })
   assert.deepEqual([await deleted.exitCode, isRunning(app.pid)], [3, true])

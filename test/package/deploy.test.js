@@ -152,7 +152,7 @@ test('the deploy script takes a good release, and turns a broken and a 500 one a
   write(target.base, 'releases/first/index.js', release, { version: 1 })
   fs.symlinkSync('releases/first', join(target.base, 'current'))
   const [down, said, untouched] = await target.deploy(release, { version: 2 })
-  assert.deepEqual([down, /nothing was changed/.test(said), untouched], [3, true, 'releases/first'])
+  assert.deepEqual([down, /no cluster runs.*Nothing was changed/s.test(said), untouched], [3, true, 'releases/first'])
   const app = await target.start()
   const clients = load(t, app.port, { keptAlive: 2 })
 

@@ -20,7 +20,7 @@ export async function findMaster(target: Target): Promise<Master> {
   return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target.pid)
 }
 
-/** The master with `pid`; else the current folder's; else, from a folder of no app, this user's only one. */
+/** The master with `pid`; else the current folder's; else the unit's; else, from a folder of no app, this user's only one. */
 export function choose(found: Discovery, pid: number | undefined): Master {
   const { masters } = found
   const candidates = pid === undefined ? candidatesAmong(masters) : masters
@@ -47,10 +47,11 @@ function candidatesAmong(masters: Master[]): Master[] {
   const ofUnit = masters.filter(({ pid }) => pid === unitPid())
   const ofBoth = ofFolder.filter((master) => ofUnit.includes(master))
   const own = masters.filter(({ otherUser }) => !otherUser)
+  const ownOfFolder = ofFolder.filter((master) => own.includes(master))
   // A master that did not answer may be this folder's, so its failure is reported.
   const silent = own.filter(({ failure }) => failure)
   const rest = here && !mayBeAnApp(here) ? own : silent
-  return [ofBoth, ofFolder, ofUnit].find(({ length }) => length > 0) ?? rest
+  return [ofBoth, ownOfFolder, ofFolder, ofUnit].find(({ length }) => length > 0) ?? rest
 }
 
 function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | undefined): Failure {
