@@ -166,10 +166,14 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   scale(count: number | string): void
   /**
    * Starts a successor and retires the old worker once the successor is ready. If the successor fails, the old worker
-   * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone.
+   * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone. Under `limitSurge(0)`
+   * the old worker has gone by then, and the slot is reforked.
    */
   replace(worker: { id?: number; slot: number }, options?: ReplaceOptions): Promise<WorkerInfo>
-  /** Has a successor wait to be forked while there are `most` processes beyond one for each slot. */
+  /**
+   * Has a successor wait to be forked while there are `most` processes beyond one for each slot. With `0`, the old
+   * worker is retired first, and its successor is forked once it has exited.
+   */
   limitSurge(most: number): void
   /** Sends SIGKILL at once. `reason` goes into the log, and the worker is reforked as after a crash. */
   kill(worker: { id: number }, reason: string): void
