@@ -6,7 +6,7 @@ const manifest = require('./package.json')
 
 const dist = join(__dirname, 'dist')
 /** Joined apart from the entry, since no worker loads them. */
-const MASTER_SIDE = ['launcher/master/index', 'traffic/master/index', 'api/master/index']
+const MASTER_SIDE = ['launcher/master/index', 'traffic/master/index']
 /** Node is given these by their path, so no `require` leads to them. */
 const PRELOADS = ['plugins/reload/preload.js']
 

@@ -23,8 +23,7 @@ async function throng(...args: unknown[]): Promise<unknown> {
   // Required here, since the master's side would cost every worker time and memory.
   const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
   const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')
-  const { createCluster } = require('./api/master/index.js') as typeof import('./api/master')
-  return runMaster(config, attachToMaster, createCluster)
+  return runMaster(config, attachToMaster)
 }
 
 declare namespace throng {

@@ -2,34 +2,17 @@
 import type { Worker } from 'node:cluster'
 import type { Cluster, Self, StopCause } from '../contract'
 
-export interface MasterTraffic extends Pick<Cluster, 'share' | 'isServing'> {
-  /** Follows a new worker, which is expected to listen wherever its `predecessor` did. */
-  watch(worker: Worker, predecessor: Worker | undefined, trial: Trial | undefined, onProgress: Progress): Readiness
+export interface MasterTraffic extends Pick<Cluster, 'share'> {
+  /** Tells `listener` on how many sockets a worker listens, whenever that changes. */
+  onSockets(worker: Worker, listener: (count: number) => void): void
+  /** Keeps clients from a new worker until it is ready. */
+  hold(worker: Worker): void
+  ready(worker: Worker): void
   /** The worker no longer serves. What it listened on is kept for its replacement. */
   left(worker: Worker): void
-  /** No slot waits for a worker, so nothing needs to be kept for one. */
-  filled(): void
+  /** Closes the sockets that were kept for a replacement, and that no worker has asked for. */
+  closeUnused(): void
   stop(): void
-}
-
-type Progress = (becameReady: boolean) => void
-
-/** Marks a worker that is to take over from one that still serves. It is not ready until `check` resolves to true. */
-export interface Trial {
-  check?: (() => Promise<boolean>) | undefined
-}
-
-export interface Readiness {
-  /** Whether it has got through its boot for certain. */
-  readonly hasBooted: boolean
-  /** Whether it has run only briefly, and shown no sign of serving. */
-  readonly isShortLived: boolean
-  /**
-   * Whether a worker that has failed never got past its boot, though it was presumed ready: its function had not
-   * returned, or it `repeats` the error of the worker that failed before it.
-   */
-  failedAtBoot(repeats: boolean): boolean
-  add(news: { booted?: boolean; running?: boolean; declared?: boolean }): void
 }
 
 export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {

@@ -1,4 +1,4 @@
-// The times of a stop, in milliseconds, each with its reason. docs/life-cycle.md shows them on a timeline.
+// The times of a stop, in milliseconds, each with its reason.
 
 export interface StopTimes {
   /** An idle connection stays open this long, in case a request is on its way. It also bounds each wait for the master. */
@@ -40,10 +40,10 @@ export function killTime(grace: number): number {
 }
 
 export const MASTER_TIMES = {
-  /** One Ctrl-C can arrive twice, through `npm start`. A SIGINT this much later is a person insisting. */
-  insistAfter: 1000,
+  /** One Ctrl-C can arrive twice, through `npm start`. Only a SIGINT this much later counts as a second one, and kills the workers. */
+  secondInterrupt: 1000,
   /** The `onStop` hooks get what is left of grace, within these bounds. */
   hooks: { least: 1000, most: 5000 },
   /** Time to run out of work, and fire `beforeExit`, for a master whose grace is already spent. */
-  lastMoment: 100,
+  toExit: 100,
 }

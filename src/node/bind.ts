@@ -6,6 +6,7 @@ import type { Worker } from 'node:cluster'
 import net from 'node:net'
 import { relative } from 'node:path'
 import { sendAsNode } from './messages'
+import { warnOfMissing } from './missing'
 import { isNodeItself } from './runtime'
 import type { SocketQuery } from './socket-query'
 
@@ -17,7 +18,10 @@ const createHandle = (net as { _createServerHandle?: CreateHandle })._createServ
 
 /** Windows passes only some kinds of handle between processes, and Bun and Deno only imitate Node's. */
 export function canHoldSockets(): boolean {
-  return typeof createHandle === 'function' && process.platform !== 'win32' && isNodeItself()
+  if (process.platform === 'win32' || !isNodeItself()) return false
+  if (typeof createHandle !== 'function')
+    warnOfMissing('net._createServerHandle', "Node's own distribution is used, and a port closes while no worker is up")
+  return typeof createHandle === 'function'
 }
 
 export function handleOfServer(server: net.Server): BoundHandle | undefined {

@@ -1,7 +1,7 @@
 // Drives the reconciler through any order of events, with made-up processes and a made-up clock.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { Successors } = require('../../dist/api/master/successors')
+const { Successors } = require('../../dist/launcher/master/successors')
 const { Pool } = require('../../dist/launcher/master/pool')
 const { fc, holds } = require('../support/property')
 

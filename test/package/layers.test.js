@@ -15,7 +15,7 @@ const files = fs
       target.startsWith('.') ? relative(SOURCE, resolve(SOURCE, dirname(file), target)) : target,
     )
     const own = imports.filter((target) =>
-      /^(launcher|traffic|api|node\/|kit|plugins|http|cli|index|contract|protocol)/.test(target),
+      /^(launcher|traffic|node\/|kit|plugins|http|cli|index|contract|protocol)/.test(target),
     )
     return { name: file.replace(/\.ts$/, ''), code, imports, own }
   })
@@ -31,8 +31,7 @@ const LAYERS = [
     (side) => new RegExp(`^(node/|launcher/(attachment|options|times)$|traffic/(${side}/|(?!master|worker)))`),
   ],
   [/^traffic\//, () => /^(node\/|traffic\/(?!master|worker))/],
-  [/^api\/(master|worker)\//, (side) => new RegExp(`^(node/|launcher/(${side}/|[^/]+$)|api/${side}/)`)],
-  [/^index$/, () => /^(launcher|traffic|api)\//],
+  [/^index$/, () => /^(launcher|traffic)\//],
   // Its own folder, or another plugin's entry.
   [/^plugins\/([^/]+)/, (plugin) => new RegExp(`^(node/|plugins/(${plugin}/|[^/]+$))`)],
   [/^http\//, () => /^(node\/|http\/|traffic\/connections$|launcher\/times$)/],
@@ -42,7 +41,7 @@ const LAYERS = [
 test('imports point down, and a plugin reaches the core through the contract alone', () => {
   for (const { name, own } of files) {
     const [pattern, allowed] = LAYERS.find(([layer]) => layer.test(name)) ?? assert.fail(`${name} is in no layer`)
-    const forAll = /^(launcher|traffic|api)\//.test(name) ? /^(contract$|protocol$|kit\/)/ : /^(contract$|kit\/)/
+    const forAll = /^(launcher|traffic)\//.test(name) ? /^(contract$|protocol$|kit\/)/ : /^(contract$|kit\/)/
     for (const target of own.filter((path) => !forAll.test(path))) {
       assert.match(target, allowed(name.match(pattern)[1]), `${name} imports ${target}`)
     }

@@ -2,44 +2,62 @@
 import type { SendHandle } from 'node:child_process'
 import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
-import { after, afterPoll, now } from '../../kit/clock'
+import { after, afterPoll } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 import { dropLateSockets } from '../../node/channel-end'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
-import type { Readiness } from '../attachment'
+import type { MasterTraffic } from '../attachment'
 import { killTime } from '../times'
+import type { Forker } from './fork'
 import type { MasterConfig } from './options'
 import type { Claim, Member } from './pool'
-import type { Supervisor } from './supervisor'
-import { type Circumstances, type Exit, judgeExit } from './verdict'
+import { Readiness } from './readiness'
+import { type Exit, judgeExit, type WorkerHistory } from './verdict'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
+
+/** What a child needs of its supervisor, and tells it. */
+export interface Parent {
+  readonly config: MasterConfig
+  readonly forker: Forker
+  readonly traffic: MasterTraffic
+  forked(child: Child, worker: Worker): void
+  /** Its readiness or its sockets may have changed. */
+  progressed(child: Child, becameReady: boolean): void
+  /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
+  left(child: Child, byItself: boolean): void
+  exited(child: Child, exit: Exit): void
+}
 
 export class Child implements Member {
   id = 0
   pid = 0
   state: WorkerInfo['state'] = 'starting'
-  readyAt: number | undefined
-  exit: Exit | undefined
+  /** Undefined where the fork has failed. */
   worker: Worker | undefined
+  readonly readiness: Readiness
+  readonly history: WorkerHistory = {}
   private readonly outbox = new Outbox()
-  readiness: Readiness | undefined
-  readonly known: Circumstances = {}
+  /** In words, as the worker has last reported them in its stop. */
   private openRequests = ''
-  private readonly timers: (() => void)[] = []
+  private hasExited = false
+  private readonly cancelTimers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
     predecessor: Child | undefined,
     claim: Claim<Child> | undefined,
-    private readonly config: MasterConfig,
-    private readonly supervisor: Supervisor,
+    private readonly parent: Parent,
   ) {
+    this.readiness = new Readiness(parent.config.readyWhen, predecessor?.readiness, claim, (becameReady) => {
+      if (becameReady) this.state = 'ready'
+      parent.progressed(this, becameReady)
+    })
     try {
-      this.watch(supervisor.forker.fork(slot, claim?.tag), predecessor, claim)
+      this.follow(parent.forker.fork(slot, claim?.tag))
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -53,24 +71,32 @@ export class Child implements Member {
     return this.pid ? nameOf(this) : `the worker for slot ${this.slot}`
   }
 
+  get readyAt(): number | undefined {
+    return this.readiness.readyAt
+  }
+
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
     const { worker } = this
     return worker ? this.outbox.post(() => toWorker.send(worker.process, message, handle)) : Promise.resolve(false)
   }
 
-  stop(cause: 'stop' | 'retire' | 'orphan', signal = this.config.stopSignal, grace = this.config.grace): void {
-    // One that was retired with a longer grace has no more than the cluster's once that stops.
+  stop(
+    cause: 'stop' | 'retire' | 'orphan',
+    signal = this.parent.config.stopSignal,
+    grace = this.parent.config.grace,
+  ): void {
     if (this.state === 'stopping' && cause === 'retire') return
     // Until it has reached throng(), it hears no message.
-    if (!this.known.greeted) this.signal(signal)
+    if (!this.history.reachedThrong) this.signal(signal)
     // JSON has no Infinity.
     void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
+    // One that was retired with a longer grace has no more than the cluster's once that stops.
     if (this.state === 'stopping') this.killAfter(grace)
     else this.leave(cause === 'retire' ? cause : 'stop', grace)
   }
 
   kill(reason: string): void {
-    this.known.killedFor ??= reason
+    this.history.killedFor ??= reason
     this.signal('SIGKILL')
   }
 
@@ -78,33 +104,36 @@ export class Child implements Member {
     if (this.pid) this.worker?.process.kill(signal)
   }
 
-  private watch(worker: Worker, predecessor: Child | undefined, claim: Claim<Child> | undefined): void {
+  private follow(worker: Worker): void {
+    const { traffic, config } = this.parent
     this.worker = worker
     this.id = worker.id
     this.pid = worker.process.pid ?? 0
     // Once the process exists, an error is only a message or a signal that came too late.
     worker.on('error', (error) => this.pid || this.failedToFork(error))
     if (!this.pid) return
-    process.nextTick(() => this.supervisor.forked(this, worker))
+    process.nextTick(() => this.parent.forked(this, worker))
     dropLateSockets(worker.process)
     this.receiveFrom(worker)
-    this.readiness = this.supervisor.traffic.watch(worker, predecessor?.worker, claim, (ready) => this.progress(ready))
+    traffic.onSockets(worker, (sockets) => this.readiness.update({ sockets }))
+    if (this.readiness.mustWaitForTraffic) traffic.hold(worker)
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
-      this.end(judgeExit(code, signal, this.known, this.config)),
+      this.end(judgeExit(code, signal, this.history, [config.stopSignal, ...config.signals])),
     )
   }
 
-  private receiveFrom({ process: peer }: Worker): void {
+  private receiveFrom(worker: Worker): void {
+    const peer = worker.process
     toMaster.on(peer, 'hello', ({ protocol }) => {
       const mismatch = protocolMismatch(PROTOCOL, protocol)
       if (mismatch) return this.kill(mismatch)
       this.outbox.open()
-      this.known.greeted = true
-      this.readiness?.add({})
+      this.history.reachedThrong = true
+      this.readiness.update({})
     })
-    toMaster.on(peer, 'booted', ({ running = false }) => this.readiness?.add({ booted: true, running }))
-    toMaster.on(peer, 'ready', () => this.readiness?.add({ declared: true }))
+    toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, running }))
+    toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
     toMaster.on(peer, 'leaving', () => {
       this.leave('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
@@ -114,25 +143,30 @@ export class Child implements Member {
       this.openRequests = open
     })
     toMaster.on(peer, 'crash', (report) => {
-      this.known.crash ??= report
+      this.history.crash ??= report
       if (report.drains) this.leave('crash')
+    })
+    // As apps that were written for pm2 or recluster say these.
+    worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
+      if (message === 'ready' || message?.cmd === 'ready') this.readiness.update({ declared: true })
+      else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
+        void this.send({ type: 'stop', cause: 'retire', signal: this.parent.config.stopSignal })
+        this.leave('leave')
+      }
     })
   }
 
-  private progress(becameReady: boolean): void {
-    if (becameReady) {
-      this.state = 'ready'
-      this.readyAt = now()
-    }
-    this.supervisor.progressed(this, becameReady)
+  private leave(cause: ExitCause, grace = this.parent.config.grace): void {
+    if (this.state === 'stopping') return
+    this.history.leftFor = cause
+    this.killAfter(grace)
+    this.stopServing(cause === 'leave' || cause === 'crash')
   }
 
-  leave(cause: ExitCause, grace = this.config.grace): void {
-    if (this.state === 'stopping') return
+  private stopServing(byItself: boolean): void {
     this.state = 'stopping'
-    this.known.cause = cause
-    this.killAfter(grace)
-    this.supervisor.left(this, cause === 'leave' || cause === 'crash')
+    this.readiness.leave()
+    this.parent.left(this, byItself)
   }
 
   private killAfter(grace: number): void {
@@ -148,18 +182,15 @@ export class Child implements Member {
   }
 
   private end(exit: Exit): void {
-    if (this.exit) return
-    this.exit = exit
-    for (const cancel of this.timers) cancel()
+    if (this.hasExited) return
+    this.hasExited = true
+    for (const cancel of this.cancelTimers) cancel()
     this.outbox.close()
-    if (this.state !== 'stopping') {
-      this.state = 'stopping'
-      this.supervisor.left(this, false)
-    }
-    this.supervisor.exited(this, exit)
+    if (this.state !== 'stopping') this.stopServing(false)
+    this.parent.exited(this, exit)
   }
 
   private later(time: number, action: () => void): void {
-    if (!this.exit) this.timers.push(after(time, action))
+    if (!this.hasExited) this.cancelTimers.push(after(time, action))
   }
 }

@@ -1,31 +1,51 @@
-// Runs in the master: starts one process.
+// Runs in the master: starts one process, as the `beforeFork` hooks want it.
 import type { Worker } from 'node:cluster'
+import type { Duplex } from 'node:stream'
+import type { Fork, WorkerInfo } from '../../contract'
+import { MODULE_VARIABLE, modulePlace } from '../../kit/modules'
 import { type Origin, originIfDeleted, originOf } from '../../kit/origin'
-import { type ForkSettings, forkSettings, forkWith } from '../../node/fork-settings'
+import { defaultStdio, forkSettings, forkWith } from '../../node/fork-settings'
 import { PROTOCOL, PROTOCOL_VARIABLE } from '../../protocol'
-
-export interface Recipe extends ForkSettings {
-  readonly slot: number
-  readonly tag: unknown
-  readonly env: NodeJS.ProcessEnv
-  /** Called as soon as the process exists. */
-  readonly listeners: ((worker: Worker) => void)[]
-}
+import type { Config } from '../options'
 
 export class Forker {
-  adjust: ((recipe: Recipe) => void) | undefined
+  readonly hooks: ((fork: Fork) => void)[] = []
+  /** Where `worker` is a path: that module, with its symlinks unresolved. */
+  private readonly module: string | undefined
   /** As they were at the first fork. */
   private first: { cwd: string; origin: Origin } | undefined
 
+  constructor({ worker, options }: Config) {
+    if (typeof worker === 'string') this.module = modulePlace('worker', options.worker || options.start)
+  }
+
   fork(slot: number, tag: unknown): Worker {
-    const env = { WORKER_ID: String(slot), [PROTOCOL_VARIABLE]: String(PROTOCOL) }
-    const recipe: Recipe = { ...forkSettings(), slot, tag, env, listeners: [] }
-    const { entry } = recipe
+    let { entry, execArgv, cwd, stdio } = forkSettings()
+    const listeners: ((worker: WorkerInfo, streams: unknown[]) => void)[] = []
+    const fork: Fork = {
+      slot,
+      tag,
+      env: { WORKER_ID: String(slot), [PROTOCOL_VARIABLE]: String(PROTOCOL) },
+      execArgv: [...execArgv],
+      cwd,
+      entry,
+      module: this.module,
+      onStart: (listener) => void listeners.push((worker) => listener(worker)),
+      pipe(listener) {
+        stdio = [...(stdio ?? defaultStdio()), 'pipe']
+        const fd = stdio.length - 1
+        listeners.push((worker, streams) => listener(streams[fd] as Duplex, worker))
+        return fd
+      },
+    }
     this.first ??= { cwd: process.cwd(), origin: originOf(process.cwd(), entry) }
-    this.adjust?.(recipe)
-    if (recipe.cwd === undefined && recipe.entry === entry) Object.assign(recipe, originIfDeleted(this.first))
-    const worker = forkWith(recipe, env)
-    if (worker.process.pid) for (const listener of recipe.listeners) listener(worker)
+    for (const hook of this.hooks) hook(fork)
+    if (fork.module !== this.module) fork.env[MODULE_VARIABLE] = JSON.stringify([this.module, fork.module])
+    if (fork.cwd === undefined && fork.entry === entry) Object.assign(fork, originIfDeleted(this.first))
+
+    const worker = forkWith({ ...fork, stdio }, fork.env)
+    const { pid, stdio: streams } = worker.process
+    if (pid) for (const listener of listeners) listener({ id: worker.id, slot, pid, state: 'starting' }, streams)
     return worker
   }
 }

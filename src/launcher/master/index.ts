@@ -1,22 +1,18 @@
 // Runs in the master: its life cycle.
 import nodeCluster from 'node:cluster'
-import type { Cluster } from '../../contract'
 import type { MasterTraffic } from '../attachment'
 import type { Config } from '../options'
-import { type MasterConfig, readMasterOptions } from './options'
-import { takeWorkersAlong } from './orphans'
+import { createCluster } from './cluster'
+import { readMasterOptions } from './options'
+import { stopWorkersOnExit } from './orphans'
 import { MasterStop } from './stop'
 import { Supervisor } from './supervisor'
 
-export async function runMaster(
-  common: Config,
-  attach: (config: Config) => MasterTraffic,
-  createCluster: (config: MasterConfig, supervisor: Supervisor, stop: MasterStop) => Cluster,
-): Promise<void> {
+export async function runMaster(common: Config, attachTraffic: (config: Config) => MasterTraffic): Promise<void> {
   const config = readMasterOptions(common)
-  const supervisor = new Supervisor(config, attach(config), (trouble) => stop.noWorkersLeft(trouble))
+  const supervisor = new Supervisor(config, attachTraffic(config), (trouble) => stop.noWorkersLeft(trouble))
   const stop = new MasterStop(config, supervisor)
-  const cluster = createCluster(config, supervisor, stop)
+  const cluster = createCluster(supervisor, stop)
   const isRunning = (): boolean => stop.phase === 'running' || stop.phase === 'held'
 
   async function prepare(): Promise<void> {
@@ -38,8 +34,8 @@ export async function runMaster(
   if (!isRunning()) return
   supervisor.pool.start(config.lifetime)
   // After the forks, so that signal-exit loads while the workers boot.
-  takeWorkersAlong(supervisor, config)
-  supervisor.review()
+  stopWorkersOnExit(supervisor, config)
+  supervisor.checkSlots()
   // A cluster without workers is over when its master has nothing left to do.
   process.once('beforeExit', () => stop.noWorkersLeft())
 }

@@ -2,9 +2,10 @@
 import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
-import { duration, given, record, show } from '../../kit/readers'
+import { duration, given, oneOf, record, show } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
+import { IS_READY, type ReadyWhen } from './readiness'
 import type { Respawn } from './respawn'
 
 const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets keepAlive
@@ -13,6 +14,7 @@ const KNOWN = `worker start master count workers lifetime grace signals handlers
 export interface MasterConfig extends Config {
   count: number
   lifetime: number
+  readyWhen: ReadyWhen
   respawn: Respawn
 }
 
@@ -43,6 +45,7 @@ export function readMasterOptions(config: Config): MasterConfig {
       readCount(countName, options[countName]) ??
       defaultCount({ env: process.env, cpus: availableParallelism, read: readText }, log.warn),
     lifetime: lifetime ?? Infinity,
+    readyWhen: oneOf('readyWhen', options.readyWhen, Object.keys(IS_READY) as ReadyWhen[]) ?? 'auto',
     respawn,
   }
 }

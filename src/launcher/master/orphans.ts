@@ -7,7 +7,7 @@ import type { Config } from '../options'
 import { killTime } from '../times'
 import type { Supervisor } from './supervisor'
 
-export function takeWorkersAlong(supervisor: Supervisor, { grace, log }: Config): void {
+export function stopWorkersOnExit(supervisor: Supervisor, { grace, log }: Config): void {
   signalExit().onExit((_code, signal) => {
     if (signal) {
       log.error(
@@ -16,7 +16,7 @@ export function takeWorkersAlong(supervisor: Supervisor, { grace, log }: Config)
       )
     }
     const deadline = now() + killTime(grace)
-    // Or the order to stop would wait behind a socket, for an answer that nobody is left to read.
+    // Node holds messages back behind a socket until that is acknowledged, which this process will never read.
     for (const { worker } of supervisor.children) if (worker) dropUnsent(worker.process)
     void supervisor.stop('orphan')
     // The event loop is over, so this wait blocks. It lets requests in flight finish even under PID 1, whose exit

@@ -1,5 +1,5 @@
 // Runs in the master: the reconciler. It touches no process and no clock but through its host.
-import type { Trial } from '../attachment'
+import type { Takeover } from './readiness'
 import { type Respawn, reforkDelay, stableAfter } from './respawn'
 
 export interface Member {
@@ -20,7 +20,7 @@ export interface Host<M extends Member> {
 }
 
 /** A request to put a successor into a slot. While it lasts, that slot is not reforked. */
-export interface Claim<M> extends Trial {
+export interface Claim<M> extends Takeover {
   readonly tag: unknown
   readonly successor: M | undefined
   /** The most processes beyond one for each slot. With 0, the holder must exit before the successor is forked. */

@@ -2,6 +2,7 @@
 import nodeCluster from 'node:cluster'
 import { after, now, within } from '../../kit/clock'
 import { flushOutput, runHooks } from '../../kit/exit'
+import { stackOf } from '../../kit/log'
 import type { Config } from '../options'
 import { MASTER_TIMES } from '../times'
 import type { Supervisor } from './supervisor'
@@ -18,8 +19,8 @@ type Phase = 'running' | 'held' | 'over' | 'stopping'
 export class MasterStop {
   phase: Phase = 'running'
   readonly hooks: (() => unknown)[] = []
-  /** Holds back a stop by signal until it resolves. */
-  hold: ((signal: string) => Promise<unknown>) | undefined
+  /** These hold back a stop by signal until they have finished. */
+  readonly beforeStopHooks: ((signal: string) => unknown)[] = []
   /** The plugins' master halves and the master function, which may yet add hooks when a signal interrupts them. */
   preparing: Promise<void> | undefined
   private ended: Promise<void> | undefined
@@ -33,12 +34,14 @@ export class MasterStop {
   onSignal(signal: NodeJS.Signals): void {
     if (signal === 'SIGINT') {
       this.firstInterruptAt = Math.min(this.firstInterruptAt, now())
-      if (now() - this.firstInterruptAt > MASTER_TIMES.insistAfter) return this.killAll()
+      if (now() - this.firstInterruptAt > MASTER_TIMES.secondInterrupt) return this.killAll()
     }
-    if (!this.hold || this.ended) void this.begin('stopping', signal)
+    if (this.beforeStopHooks.length === 0 || this.ended) void this.begin('stopping', signal)
     else if (this.phase === 'running' || signal === 'SIGINT') {
       this.phase = 'held'
-      void this.hold(signal).then(() => this.begin('stopping', signal))
+      const report = (error: unknown): void => this.config.log.error('a beforeStop hook failed', stackOf(error))
+      const running = this.beforeStopHooks.map(async (hook) => hook(signal)).map((done) => done.catch(report))
+      void Promise.all(running).then(() => this.begin('stopping', signal))
     }
   }
 
@@ -69,7 +72,7 @@ export class MasterStop {
     void this.begin('stopping', 'SIGINT')
     process.exitCode = 1
     for (const child of this.supervisor.children) child.kill('SIGINT came a second time')
-    after(MASTER_TIMES.lastMoment, () => process.exit())
+    after(MASTER_TIMES.toExit, () => process.exit())
   }
 
   private async endCluster(deadline: number, signal: NodeJS.Signals | undefined): Promise<void> {
@@ -90,6 +93,6 @@ export class MasterStop {
 
 /** Ends a master that has not run out of work by `deadline`. */
 function exitAt(deadline: number): void {
-  const { lastMoment } = MASTER_TIMES
-  after(Math.max(deadline - now(), lastMoment), () => within(lastMoment, flushOutput()).then(() => process.exit()))
+  const { toExit } = MASTER_TIMES
+  after(Math.max(deadline - now(), toExit), () => within(toExit, flushOutput()).then(() => process.exit()))
 }

@@ -4,40 +4,43 @@ import { EventEmitter } from 'node:events'
 import type { ClusterEvents } from '../../contract'
 import { after, afterPoll, now } from '../../kit/clock'
 import { summaryOf } from '../../node/crash-reports'
+import { toMaster } from '../../protocol'
 import type { MasterTraffic } from '../attachment'
-import { Child } from './child'
+import { Child, type Parent } from './child'
 import { Forker } from './fork'
 import type { MasterConfig } from './options'
 import { type Claim, Pool } from './pool'
 import type { Exit } from './verdict'
 
-/** This many for each slot get a warning. */
+/** After this many clean exits just after the boot, for each slot, there is a warning. */
 const QUICK_EXITS = 5
 const EXITS_AT_ONCE =
   'workers keep exiting with code 0 just after they start, and are reforked each time; see what they print, ' +
   'or set lifetime: 0 if they are meant to run once'
 
-export class Supervisor {
+export class Supervisor implements Parent {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
-  onFork: ((child: Child, worker: Worker) => void) | undefined
+  /** Emits what a plugin's worker half sends, as `:` and the name of its channel. */
+  readonly pluginMessages = new EventEmitter().setMaxListeners(0)
   readonly children = new Set<Child>()
-  readonly forker = new Forker()
+  readonly forker: Forker
   readonly pool: Pool<Child>
   private started = false
-  /** Whether any worker has got through its boot. */
-  private start: 'unproven' | 'proven' | 'refused' = 'unproven'
+  /** `pending` until some worker has got through its boot, or one has failed in a way that all will. */
+  private firstBoot: 'pending' | 'succeeded' | 'failed' = 'pending'
   /** How many workers in a row have exited cleanly just after their boot. */
   private quickExits = 0
   private lastCrash: string | undefined
   private stopping: { clean: boolean; done(clean: boolean): void } | undefined
 
   constructor(
-    private readonly config: MasterConfig,
+    readonly config: MasterConfig,
     readonly traffic: MasterTraffic,
     private readonly onEnd: (trouble?: string) => void,
   ) {
+    this.forker = new Forker(config)
     const fork = (slot: number, predecessor: Child | undefined, claim?: Claim<Child>): Child => {
-      const child = new Child(slot, predecessor, claim, config, this)
+      const child = new Child(slot, predecessor, claim, this)
       this.children.add(child)
       return child
     }
@@ -45,7 +48,7 @@ export class Supervisor {
     const wake = (time: number, action: () => void): (() => void) => {
       const act = (): void => {
         action()
-        this.review()
+        this.checkSlots()
       }
       return after(time, act, { keepsAlive: true })
     }
@@ -69,60 +72,65 @@ export class Supervisor {
     })
   }
 
-  /** Acts on every slot being up, or empty for good. */
-  review(): void {
+  /** Once every slot is ready, or empty for good: closes the ports that nobody wants, and emits `started`. */
+  checkSlots(): void {
     if (this.stopping) return
     const allReady = this.pool.holders().every((child) => child?.state === 'ready')
-    if (allReady || !this.pool.reforks) this.traffic.filled()
+    const awaitsSockets = [...this.children].some(
+      ({ state, readiness }) => state !== 'stopping' && !readiness.hasAllSockets,
+    )
+    if ((allReady || !this.pool.reforks) && !awaitsSockets) this.traffic.closeUnused()
     if (this.started || !allReady) return
     this.started = true
     this.events.emit('started')
   }
 
   forked(child: Child, worker: Worker): void {
-    this.onFork?.(child, worker)
+    toMaster.on(worker.process, 'warning', ({ text }) => this.config.log.once(text))
+    toMaster.on(worker.process, 'plugin', ({ name, body }, handle) =>
+      this.pluginMessages.emit(`:${name}`, body, child.info, handle),
+    )
     this.config.log.debug(`${child.name} was forked`)
     this.events.emit('fork', child.info)
   }
 
-  /** A worker's readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void {
-    if (child.readiness?.hasBooted && this.start === 'unproven') this.start = 'proven'
+    if (child.readiness.hasBooted && this.firstBoot === 'pending') this.firstBoot = 'succeeded'
     if (becameReady) {
+      this.traffic.ready(child.worker as Worker)
       this.config.log.info(`${child.name} is ready`)
       this.events.emit('ready', child.info)
       this.pool.claimOf(child)?.ready()
     }
-    this.review()
+    this.checkSlots()
   }
 
-  /** A worker no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
   left(child: Child, byItself: boolean): void {
     if (child.worker) this.traffic.left(child.worker)
-    // If it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
-    const { cause, crash } = child.known
-    const failure = cause === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
+    const { leftFor, crash } = child.history
+    const failure = leftFor === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
+    // A turn later: if it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
     if (byItself) void afterPoll(1).then(() => this.pool.left(child, failure))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)
-      this.review()
+      this.checkSlots()
     })
   }
 
-  exited(child: Child, { code, signal, cause, how, failed, incurable }: Exit): void {
+  exited(child: Child, { code, signal, cause, how, failed, isPermanent }: Exit): void {
     const { stopping } = this
     const heldSlot = this.pool.holders()[child.slot] === child
     this.children.delete(child)
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause, how))
-    if (incurable && failed) this.refuseStart(`the app cannot start: worker ${child.id} ${how}`)
+    if (isPermanent && failed) this.failStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
-    const level = failed && !this.pool.claimOf(child) && this.start !== 'refused' ? 'warn' : 'info'
-    const repeats = this.lastCrash !== undefined && this.lastCrash === child.known.crash?.reason
+    const level = failed && !this.pool.claimOf(child) && this.firstBoot !== 'failed' ? 'warn' : 'info'
+    const repeatsError = this.lastCrash !== undefined && this.lastCrash === child.history.crash?.reason
     // The refork comes first, since a log line can take milliseconds.
-    this.pool.exited(child, how, failed, failed && child.readiness?.failedAtBoot(repeats))
-    if (failed) this.lastCrash = child.known.crash?.reason
-    this.quickExits = cause === 'leave' && child.readiness?.isShortLived ? this.quickExits + 1 : 0
+    this.pool.exited(child, how, failed, failed && child.readiness.failedAtBoot(repeatsError))
+    if (failed) this.lastCrash = child.history.crash?.reason
+    this.quickExits = cause === 'leave' && child.readiness.isShortLived ? this.quickExits + 1 : 0
     if (this.quickExits >= QUICK_EXITS * Math.max(this.pool.count, 1) && this.pool.reforks)
       this.config.log.once(EXITS_AT_ONCE)
     this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)
@@ -131,15 +139,15 @@ export class Supervisor {
   }
 
   /** Ends a start that waiting cannot cure, unless a `lifetime` or a plugin says to wait. */
-  private refuseStart(reason: string): void {
-    if (this.start !== 'unproven' || !this.pool.reforks || this.config.respawn.giveUpAfter === Infinity) return
-    this.start = 'refused'
+  private failStart(reason: string): void {
+    if (this.firstBoot !== 'pending' || !this.pool.reforks || this.config.respawn.giveUpAfter === Infinity) return
+    this.firstBoot = 'failed'
     this.end(reason)
   }
 
   private readonly end = (trouble?: string): void => {
     this.pool.stop()
-    // After the exit that caused it has been told.
+    // In a later tick, so that the `exit` event of the worker that caused this comes first.
     process.nextTick(this.onEnd, trouble)
   }
 }

@@ -1,10 +1,21 @@
-// Runs in the master: how a worker ended, in words and as a cause.
+// Runs in the master: how a worker ended, as a cause and in words.
 import type { ExitCause } from '../../contract'
 import { type CrashReport, isLoadError, summaryOf } from '../../node/crash-reports'
-import type { Config } from '../options'
 
 /** Node's own exit code for a flag that it does not know. */
 const BAD_FLAG = 9
+/** A shell's exit codes for SIGINT and SIGTERM, which some handlers use. */
+const SIGNAL_CODES = [130, 143]
+
+/** What the master learns of a worker before its process ends. */
+export interface WorkerHistory {
+  reachedThrong?: boolean
+  /** Why it began to stop, if it did. */
+  leftFor?: ExitCause
+  /** Why the master sent it SIGKILL, if it did. */
+  killedFor?: string
+  crash?: CrashReport
+}
 
 export interface Exit {
   code: number | null
@@ -14,37 +25,39 @@ export interface Exit {
   how: string
   failed: boolean
   /** Whether the same will happen to every worker until someone changes the code or its flags. */
-  incurable?: boolean
-}
-
-/** What the master knew of a worker before its process ended. */
-export interface Circumstances {
-  /** Why it began to stop, if it did. */
-  cause?: ExitCause
-  killedFor?: string
-  crash?: CrashReport
-  /** Whether it reached throng(). */
-  greeted?: boolean
+  isPermanent?: boolean
 }
 
 export function judgeExit(
   code: number | null,
-  signal: NodeJS.Signals | null,
-  known: Circumstances,
-  config: Config,
+  signal: string | null,
+  history: WorkerHistory,
+  stopSignals: readonly string[],
 ): Exit {
-  const { crash, killedFor } = known
-  const killed = signal === 'SIGKILL' && killedFor !== undefined
-  // A stop signal ends a worker that is still booting, and some handlers exit as a shell would report one.
-  const stopped = signal
-    ? signal === config.stopSignal || config.signals.includes(signal)
-    : known.cause !== undefined && (code === 130 || code === 143)
-  const failed = known.cause === 'crash' || (code !== 0 && !stopped)
-  let how = signal ? `was killed by ${signal}` : `exited with code ${code}`
-  if (killed) how += `: ${killedFor}`
-  else if (signal === 'SIGKILL') how += ', perhaps for lack of memory'
-  else if (crash) how += ` (${summaryOf(crash)})`
-  const cause = killed && known.cause !== 'crash' ? 'kill' : failed ? 'crash' : (known.cause ?? 'leave')
-  const incurable = crash ? isLoadError(crash) : code === BAD_FLAG && !known.greeted
-  return { code, signal, how, failed, cause, incurable }
+  const cause = causeOf(code, signal, history, stopSignals)
+  const failed = cause === 'crash' || cause === 'kill'
+  const isPermanent = history.crash ? isLoadError(history.crash) : code === BAD_FLAG && !history.reachedThrong
+  return { code, signal, cause, failed, isPermanent, how: describe(code, signal, history) }
+}
+
+/** The first line that fits decides. The table in docs/api.md mirrors them. */
+function causeOf(
+  code: number | null,
+  signal: string | null,
+  { leftFor, killedFor }: WorkerHistory,
+  stopSignals: readonly string[],
+): ExitCause {
+  if (leftFor === 'crash') return 'crash'
+  if (signal === 'SIGKILL' && killedFor !== undefined) return 'kill'
+  if (code === 0) return leftFor ?? 'leave'
+  // A stop signal ends a worker that has not reached throng().
+  if (signal && stopSignals.includes(signal)) return leftFor ?? 'leave'
+  if (leftFor && code && SIGNAL_CODES.includes(code)) return leftFor
+  return 'crash'
+}
+
+function describe(code: number | null, signal: string | null, { killedFor, crash }: WorkerHistory): string {
+  if (signal === 'SIGKILL')
+    return `was killed by SIGKILL${killedFor === undefined ? ', perhaps for lack of memory' : `: ${killedFor}`}`
+  return `${signal ? `was killed by ${signal}` : `exited with code ${code}`}${crash ? ` (${summaryOf(crash)})` : ''}`
 }

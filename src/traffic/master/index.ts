@@ -1,4 +1,4 @@
-// Runs in the master: holds the ports, tells when a worker may take them, and keeps the workers' connections even.
+// Runs in the master: holds the ports for the workers, and keeps their connections even.
 import cluster, { type Worker } from 'node:cluster'
 import { oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
@@ -9,7 +9,6 @@ import { keyOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
 import { Balancer, excess, offers } from './balance'
 import { Ports } from './ports'
-import { Evidence, READY_WHEN } from './readiness'
 
 const IN_USE =
   'Another program has that address, or the master does because listen() is called outside the worker function: ' +
@@ -18,24 +17,18 @@ const IN_USE =
 export function attachToMaster({ options, log }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
   readKeepAlive(options)
-  const readyWhen = oneOf('readyWhen', options.readyWhen, READY_WHEN) ?? 'auto'
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
-  const direct = chosen === 'direct' && canHoldSockets() && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr'
-  if (chosen === 'direct' && !canHoldSockets())
-    log.info("ports cannot be held here, so Node's own distribution is used")
+  const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canHoldSockets()
   const ports = new Ports(log)
   const keptAlive = new Balancer('shed', excess)
   // With no delay: unlike shedding, an offer can be taken back.
   const lasting = new Balancer('offer', offers, 0, 0)
   const held = new WeakSet<Worker>()
   const gone = new WeakSet<Worker>()
-  /** Kept past a worker's end, for its replacement. */
-  const evidenceOf = new WeakMap<Worker, Evidence>()
-  const present = new Set<Evidence>()
 
   function follow(worker: Worker): void {
-    if (!worker.process.pid) return
     const peer = worker.process
+    if (!peer.pid) return
     toMaster.on(peer, 'inUse', ({ reason }) => gone.has(worker) || log.once(`${reason}. ${IN_USE}`))
     if (!direct) return
     toMaster.on(peer, 'bind', (request) => gone.has(worker) || ports.grant(worker, request, held.has(worker)))
@@ -62,19 +55,11 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     return socket && { key, handle: socket.handle, tickets: socket.tickets }
   }
 
-  function admit(worker: Worker): void {
-    if (held.delete(worker)) void toWorker.send(worker.process, { type: 'open' })
-    keptAlive.add(worker)
-    lasting.add(worker)
-  }
-
   function left(worker: Worker): void {
-    const evidence = evidenceOf.get(worker)
-    evidence?.leave()
-    if (evidence) present.delete(evidence)
     gone.add(worker)
     ports.forget(worker)
-    for (const part of [keptAlive, lasting]) part.remove(worker)
+    keptAlive.remove(worker)
+    lasting.remove(worker)
   }
 
   // Through the master's own environment and Node's event, so that workers which the app forks share the ports too.
@@ -82,22 +67,15 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   cluster.on('fork', follow)
 
   return {
-    watch(worker, predecessor, trial, onProgress) {
-      const evidence = new Evidence(readyWhen, predecessor && evidenceOf.get(predecessor), trial, (becameReady) => {
-        if (becameReady) admit(worker)
-        onProgress(becameReady)
-      })
-      evidenceOf.set(worker, evidence)
-      present.add(evidence)
-      if (evidence.mustProveItself) held.add(worker)
-      countSockets(worker, (sockets) => evidence.add({ sockets }))
-      return evidence
+    onSockets,
+    hold: (worker) => void held.add(worker),
+    ready(worker) {
+      if (held.delete(worker)) void toWorker.send(worker.process, { type: 'open' })
+      keptAlive.add(worker)
+      lasting.add(worker)
     },
     left,
-    isServing: () => [...present].some((evidence) => evidence.serves),
-    filled() {
-      if ([...present].every((evidence) => evidence.complete)) ports.closeUnused()
-    },
+    closeUnused: () => void ports.closeUnused(),
     stop: () => ports.closeAll(),
     share(server) {
       if (!direct) throw new Error("thronged: the master can share a server only with sockets: 'direct'")
@@ -106,15 +84,13 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   }
 }
 
-/** Tells `listener` on how many sockets a worker listens, whenever that changes. */
-function countSockets(worker: Worker, listener: (sockets: number) => void): void {
-  const listening = { servers: 0, datagrams: 0 }
-  const count = (news: Partial<typeof listening>): void => {
-    Object.assign(listening, news)
-    listener(listening.servers + listening.datagrams)
-  }
+function onSockets(worker: Worker, listener: (count: number) => void): void {
+  let [servers, datagrams] = [0, 0]
   worker.on('listening', ({ addressType }) => {
-    if (/^udp/.test(String(addressType))) count({ datagrams: listening.datagrams + 1 })
+    if (/^udp/.test(String(addressType))) listener(servers + ++datagrams)
   })
-  toMaster.on(worker.process, 'listening', (report) => count({ servers: report.count }))
+  toMaster.on(worker.process, 'listening', ({ count }) => {
+    servers = count
+    listener(servers + datagrams)
+  })
 }

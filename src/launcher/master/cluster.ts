@@ -1,18 +1,14 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { stackOf } from '../../kit/log'
 import { duration, integer, invalid } from '../../kit/readers'
-import type { Child } from '../../launcher/master/child'
-import { readCount } from '../../launcher/master/count'
-import type { MasterConfig } from '../../launcher/master/options'
-import type { MasterStop } from '../../launcher/master/stop'
-import type { Supervisor } from '../../launcher/master/supervisor'
-import { pluginChannels } from './channels'
-import { forkHooks } from './forks'
+import type { Child } from './child'
+import { readCount } from './count'
+import type { MasterStop } from './stop'
 import { Successors } from './successors'
+import type { Supervisor } from './supervisor'
 
-export function createCluster(config: MasterConfig, supervisor: Supervisor, stop: MasterStop): Cluster {
-  const { pool, children, traffic, events } = supervisor
+export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster {
+  const { config, pool, children, traffic, events } = supervisor
   const { log, grace, signals, plugins } = config
   const successors = new Successors(pool)
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
@@ -22,16 +18,11 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
     plugins,
     stop: () => stop.begin('stopping'),
     onStop: (hook) => void stop.hooks.push(hook),
-    beforeFork: forkHooks(config, supervisor.forker),
-    beforeStop(hook) {
-      const earlier = stop.hold
-      const report = (error: unknown): void => log.error('a beforeStop hook failed', stackOf(error))
-      const hold = async (signal: string): Promise<unknown> => hook(signal)
-      stop.hold = (signal) => Promise.all([earlier?.(signal), hold(signal).catch(report)])
-    },
+    beforeFork: (hook) => void supervisor.forker.hooks.push(hook),
+    beforeStop: (hook) => void stop.beforeStopHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
-    isServing: traffic.isServing,
+    isServing: () => [...children].some(({ readiness }) => readiness.isServing),
     scale(value) {
       const count = readCount('the count for scale()', value)
       if (count === undefined) throw invalid('the count for scale()', 'given', value)
@@ -55,7 +46,11 @@ export function createCluster(config: MasterConfig, supervisor: Supervisor, stop
       config.respawn.giveUpAfter = Infinity
     },
     share: traffic.share,
-    channel: pluginChannels(config, supervisor),
+    channel: (name) => ({
+      send: async (worker, body, handle) =>
+        supervisor.find(worker.id)?.send({ type: 'plugin', name, body }, handle) ?? false,
+      on: (listener) => void supervisor.pluginMessages.on(`:${name}`, listener),
+    }),
   }
   return Object.defineProperty(Object.assign(events, api), 'count', { get: () => pool.count }) as Cluster
 }

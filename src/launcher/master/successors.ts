@@ -1,7 +1,7 @@
 // Runs in the master: replaces a worker with a successor, for `cluster.replace()`. It touches no process or clock.
 import { deferred } from '../../kit/deferred'
 import { textOf } from '../../kit/log'
-import type { Claim, Member, Pool } from '../../launcher/master/pool'
+import type { Claim, Member, Pool } from './pool'
 
 export interface Conditions<M> {
   timeout: number
