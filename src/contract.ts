@@ -51,6 +51,8 @@ export interface Settings {
   respawn?: { [Key in 'delay' | 'maxDelay' | 'giveUpAfter']?: Duration | undefined } | undefined
   /** Who accepts connections: the workers (`'direct'`, the default) or the master. */
   sockets?: 'direct' | 'round-robin' | undefined
+  /** Whether connections are evened out among the workers. With `false`, none is closed or held back for that. Default: `true`. */
+  balance?: boolean | undefined
   /** `keepAliveTimeout` for HTTP servers that left it at Node's default. Default: `'95s'` on Heroku, else `false`. */
   keepAlive?: Duration | false | undefined
   /** Arguments for workers. Default: the master's. */

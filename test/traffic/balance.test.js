@@ -2,6 +2,8 @@ const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { Balancer, excess, offers } = require('../../dist/traffic/master/balance')
 const { REPORT_DELAY } = require('../../dist/protocol')
+const { freePort, oneConnection } = require('../support/client')
+const { launch, until } = require('../support/launch')
 const { fc, holds } = require('../support/property')
 
 test('shedding leaves nobody below the mean, and nobody far above it', () =>
@@ -43,4 +45,27 @@ test('a burst is judged only when every worker has reported it, and each gets on
   assert.deepEqual(ordersFor([31, 33]), [])
   assert.deepEqual(ordersFor([44, 20]), [[0, 12]])
   assert.deepEqual(ordersFor([12, 30, 10, 12]), [[1, 14]])
+})
+
+test('with balance: false, a worker that holds every connection sheds none', async (t) => {
+  const source = ({ throng, web, gate }, { balance, port }) =>
+    throng({ count: 2, balance, worker: async (id) => web((id > 1 && (await gate('second'))) || port) })
+  const start = async (balance) => {
+    const app = launch(t, source, { data: { balance, port: await freePort() } })
+    await app.listening()
+    const agents = Array.from({ length: 32 }, () => oneConnection(t))
+    const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
+    await useAll()
+    app.open('second')
+    await app.listening(2)
+    return async () => (await useAll()).filter(({ headers }) => headers.connection === 'close').length
+  }
+  const [off, on] = [await start(false), await start(true)]
+  // The balanced cluster, started later, shows how long that takes.
+  let shed = 0
+  await until(async () => {
+    assert.equal(await off(), 0)
+    shed += await on()
+    return shed >= 10
+  })
 })

@@ -8,8 +8,8 @@ import { defaultCount, readCount } from './count'
 import { IS_READY, type ReadyWhen } from './readiness'
 import type { Respawn } from './respawn'
 
-const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets keepAlive
-  args execArgv logger logLevel plugins`.split(/\s+/)
+const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets balance
+  keepAlive args execArgv logger logLevel plugins`.split(/\s+/)
 
 export interface MasterConfig extends Config {
   count: number

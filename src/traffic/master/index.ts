@@ -1,6 +1,6 @@
 // Runs in the master: holds the ports for the workers, and keeps their connections even.
 import cluster, { type Worker } from 'node:cluster'
-import { oneOf } from '../../kit/readers'
+import { flag, oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canHoldSockets, type LentSocket, watchNodeListens } from '../../node/bind'
@@ -19,6 +19,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   readKeepAlive(options)
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
   const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canHoldSockets()
+  if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
   const keptAlive = new Balancer('shed', excess)
   // With no delay: unlike shedding, an offer can be taken back.

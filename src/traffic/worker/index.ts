@@ -1,5 +1,6 @@
 // Runs in a worker: joins its servers, their connections and the balance, for the launcher.
 import { onExit } from '../../kit/exit'
+import { flag } from '../../kit/readers'
 import type { WorkerTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import type { StopTimes } from '../../launcher/times'
@@ -23,7 +24,8 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
     balance?.connectionsChanged()
     direct?.update()
   })
-  const balance = direct && new WorkerBalance(connections, direct)
+  const balance =
+    direct && flag('balance', options.balance) !== false ? new WorkerBalance(connections, direct) : undefined
   const servers = new Servers(connections, direct)
 
   servers.onServer((server) => {
