@@ -10,6 +10,8 @@ export interface MasterTraffic extends Pick<Cluster, 'share'> {
   ready(worker: Worker): void
   /** The worker no longer serves. What it listened on is kept for its replacement. */
   left(worker: Worker): void
+  /** Why the worker could not listen, where the other workers were in its way. */
+  conflictOf(worker: Worker): string | undefined
   /** Closes the sockets that were kept for a replacement, and that no worker has asked for. */
   closeUnused(): void
   stop(): void

@@ -67,3 +67,21 @@ test('clients that wait on a Unix socket are served by a replacement that remove
   for (const socket of sockets) assert.match(await socket.ended, /^HTTP\/1.1 200/)
   assert.equal((await request({ socketPath: `${app.dir}/a.sock` })).status, 200)
 })
+
+for (const [change, address] of Object.entries({
+  'adds a host': { host: '0.0.0.0' },
+  'turns exclusive on': { exclusive: true },
+})) {
+  test(`a successor that ${change} is told that this needs a restart`, async (t) => {
+    const source = ({ throng, web, say }, { port, address }) =>
+      throng({
+        count: 1,
+        master: (cluster) =>
+          cluster.once('started', () => cluster.replace({ slot: 0 }).catch(({ message }) => say('failed:', message))),
+        worker: (id) => web({ port, ...(id > 1 && address) }),
+      })
+    const app = launch(t, source, { data: { port: await freePort(), address } })
+    assert.match(await app.line('failed:'), /the address has changed: .* on every interface, so this needs a restart/)
+    assert.doesNotMatch(app.stderr, /Another program/)
+  })
+}

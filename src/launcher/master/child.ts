@@ -118,9 +118,12 @@ export class Child implements Member {
     traffic.onSockets(worker, (sockets) => this.readiness.update({ sockets }))
     if (this.readiness.mustWaitForTraffic) traffic.hold(worker)
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
-    worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) =>
-      this.end(judgeExit(code, signal, this.history, [config.stopSignal, ...config.signals])),
-    )
+    worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => {
+      const { crash } = this.history
+      const conflict = traffic.conflictOf(worker)
+      if (crash?.code === 'EADDRINUSE' && conflict) crash.reason += `; ${conflict}`
+      this.end(judgeExit(code, signal, this.history, [config.stopSignal, ...config.signals]))
+    })
   }
 
   private receiveFrom(worker: Worker): void {

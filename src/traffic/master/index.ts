@@ -25,12 +25,18 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   // With no delay: unlike shedding, an offer can be taken back.
   const lasting = new Balancer('offer', offers, 0, 0)
   const held = new WeakSet<Worker>()
+  const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()
 
   function follow(worker: Worker): void {
     const peer = worker.process
     if (!peer.pid) return
-    toMaster.on(peer, 'inUse', ({ reason }) => gone.has(worker) || log.once(`${reason}. ${IN_USE}`))
+    toMaster.on(peer, 'inUse', ({ reason }) => {
+      if (gone.has(worker)) return
+      const conflict = ports.explainInUse(worker, reason)
+      if (conflict) conflicts.set(worker, conflict)
+      log.once(conflict ? `${reason}; ${conflict}` : `${reason}. ${IN_USE}`)
+    })
     if (!direct) return
     toMaster.on(peer, 'bind', (request) => gone.has(worker) || ports.grant(worker, request, held.has(worker)))
     toMaster.on(peer, 'release', ({ key }) => ports.release(worker, key))
@@ -76,6 +82,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       lasting.add(worker)
     },
     left,
+    conflictOf: (worker) => conflicts.get(worker),
     closeUnused: () => void ports.closeUnused(),
     stop: () => ports.closeAll(),
     share(server) {

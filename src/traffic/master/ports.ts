@@ -50,6 +50,16 @@ export class Ports {
     return socket
   }
 
+  /** Where other workers hold the port that `worker` could not bind, says so. `reason` is Node's message, which ends in the port. */
+  explainInUse(worker: Worker, reason: string): string | undefined {
+    const port = Number(/:(\d+)$/.exec(reason)?.[1])
+    const held = [...this.bound.values()].find(
+      ({ query, users }) => query.port === port && users.size > 0 && !users.has(worker),
+    )
+    const host = held?.query.address ?? 'every interface'
+    return held && `the address has changed: the other workers share port ${port} on ${host}, so this needs a restart`
+  }
+
   /** The app has closed this server for good. */
   release(worker: Worker, key: string): void {
     if (this.bound.get(key)?.users.delete(worker)) this.closeUnused((kept) => kept === key)
