@@ -2,6 +2,7 @@
 // Undocumented: Node sends a socket as a NODE_HANDLE message, and holds all later ones in `_handleQueue` until the other
 // side has acknowledged it. At the end of the pipe it calls `disconnect()`, and then sets `channel` to null.
 import type { Peer } from './messages'
+import { warnOfMissing } from './missing'
 
 interface Internal extends Peer {
   channel?: unknown
@@ -15,6 +16,8 @@ interface Internal extends Peer {
  * acknowledges that. This drops it instead, as Node does with one that comes in a later read.
  */
 export function dropLateSockets(peer: Internal): void {
+  if (peer._handleQueue === undefined)
+    warnOfMissing('process._handleQueue', "a worker that is sending a socket may not notice its master's death")
   peer.prependListener('internalMessage', (message: { cmd: string }, handle?: { close(): void }) => {
     const isLate =
       message.cmd === 'NODE_HANDLE'

@@ -1,6 +1,7 @@
 // Runs in the master: forks one worker with settings of its own.
 // Undocumented: that `cluster.settings` and `cluster.workers` can be written to, and that each fork reads the first afresh.
 import cluster, { type ClusterSettings, type Worker } from 'node:cluster'
+import { warnOfMissing } from './missing'
 
 export interface ForkSettings {
   entry: string
@@ -40,6 +41,7 @@ export function forgetWorker(id: number): void {
 function change(settings: ClusterSettings): void {
   for (const [name, value] of Object.entries(settings)) {
     if (value === undefined) Reflect.deleteProperty(cluster.settings, name)
-    else Reflect.set(cluster.settings, name, value)
+    else if (!Reflect.set(cluster.settings, name, value))
+      warnOfMissing('a writable cluster.settings', "each worker starts with the master's file, flags and folder")
   }
 }

@@ -32,7 +32,7 @@ export function showsState({ parser, _httpMessage, bytesRead }: Internal): boole
     parser === undefined
       ? bytesRead > 0 && 'socket.parser'
       : hasRequest && _httpMessage === undefined && 'socket._httpMessage'
-  if (lacks) warnOfMissing(lacks, 'it is left to Node when an idle connection is closed in a stop')
+  if (lacks) warnOfMissing(lacks, 'kept-alive connections are not balanced, and a stop closes idle ones at once')
   return !lacks
 }
 

@@ -1,18 +1,8 @@
 // Runs in a worker: sees every server of the process listen.
+// Undocumented: nothing, but the tracing channel is experimental.
 import { subscribe } from 'node:diagnostics_channel'
 import type { Server } from 'node:net'
-
-/** `onAsk` hears each call of `listen()`, and `onListen` each success, before the app's own listeners do. */
-export function watchListens(
-  onAsk: (server: Server, options: ListenOptions) => void,
-  onListen: (server: Server) => void,
-): void {
-  subscribe('tracing:net.server.listen:asyncStart', (message) => {
-    const { server, options } = message as { server: Server; options: ListenOptions }
-    onAsk(server, options)
-  })
-  subscribe('tracing:net.server.listen:asyncEnd', (message) => onListen((message as { server: Server }).server))
-}
+import { warnOfMissing } from './missing'
 
 export interface ListenOptions {
   port?: unknown
@@ -20,4 +10,31 @@ export interface ListenOptions {
   path?: unknown
   exclusive?: unknown
   reusePort?: unknown
+}
+
+/**
+ * `onCall` hears each call of `listen()`, and `onListening` each success, before the app's own listeners do. Give the
+ * function that this returns any server that is known to be about to listen, in case the channel has not told of it.
+ */
+export function watchListens(
+  onCall: (server: Server, options: ListenOptions) => void,
+  onListening: (server: Server) => void,
+): (server: Server) => void {
+  const traced = new WeakSet<Server>()
+  subscribe('tracing:net.server.listen:asyncStart', (message) => {
+    const { server, options } = message as { server: Server; options: ListenOptions }
+    traced.add(server)
+    onCall(server, options)
+  })
+  subscribe('tracing:net.server.listen:asyncEnd', (message) => onListening((message as { server: Server }).server))
+
+  return (server) => {
+    if (traced.has(server)) return
+    warnOfMissing(
+      'the tracing channel net.server.listen',
+      'a server with exclusive or a handle of its own is not drained',
+    )
+    onCall(server, {})
+    server.prependOnceListener('listening', () => onListening(server))
+  }
 }

@@ -5,12 +5,15 @@ import cluster from 'node:cluster'
 import type { Server } from 'node:net'
 import type { ListenHandle } from './listen-handles'
 import { sendAsNode } from './messages'
+import { warnOfMissing } from './missing'
 import type { SocketQuery } from './socket-query'
 
 interface Internal extends Server {
   _handle?: ListenHandle | null
   _listen2?(...args: unknown[]): void
 }
+
+const NO_LISTEN2 = 'a server with reusePort or exclusive binds as it would without thronged'
 
 type GetServer = (server: Server, query: SocketQuery, done: (errno: number, handle: ListenHandle) => void) => void
 
@@ -24,8 +27,8 @@ export interface ListenRequest {
   askNode(): void
 }
 
-/** Has `provide` answer each `listen()` that Node would ask its master for. Returns whether that is possible here. */
-export function provideSockets(provide: (request: ListenRequest) => void): boolean {
+/** Has `provide` answer each `listen()` that Node would ask its master for. */
+export function provideSockets(provide: (request: ListenRequest) => void): void {
   const getServer = Reflect.get(cluster, '_getServer') as GetServer | undefined
   const ours: GetServer = (server, query, done) =>
     provide({
@@ -36,7 +39,8 @@ export function provideSockets(provide: (request: ListenRequest) => void): boole
       fail: (errno) => done(errno, { close() {} }),
       askNode: () => getServer?.call(cluster, server, query, done),
     })
-  return getServer !== undefined && Reflect.set(cluster, '_getServer', ours)
+  if (getServer && Reflect.set(cluster, '_getServer', ours)) return
+  warnOfMissing('cluster._getServer', "Node's own distribution is used, and a port closes while no worker is up")
 }
 
 /** Has Node emit its own `listening` events in the master. */
@@ -53,11 +57,11 @@ export function announceListening(server: Server, query: SocketQuery): void {
  */
 export function shareReusedPort(server: Internal): void {
   const { _listen2: listen } = server
-  if (!listen) return
+  if (!listen) return warnOfMissing('server._listen2', NO_LISTEN2)
   server._listen2 = (...args) => {
     server._listen2 = listen
     const [address, port, addressType, backlog, , flags] = args
-    if (server._handle) return listen.apply(server, args)
+    if (server._handle || !Reflect.has(cluster, '_getServer')) return listen.apply(server, args)
     const query = { address, port, addressType, backlog, flags } as SocketQuery
     const attemptId = Reflect.get(server, '_listeningId')
     ;(cluster as unknown as { _getServer: GetServer })._getServer(server, query, (errno, handle) => {
@@ -76,7 +80,7 @@ export function shareReusedPort(server: Internal): void {
  */
 export function retryWhenFreed(server: Internal, free: () => Promise<unknown>): void {
   const { _listen2: listen, emit } = server
-  if (!listen) return
+  if (!listen) return warnOfMissing('server._listen2', NO_LISTEN2)
   server._listen2 = (...args) => {
     server._listen2 = listen
     listen.apply(server, args)

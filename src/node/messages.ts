@@ -1,7 +1,9 @@
 // Messages between a master and a worker that the app's `message` listeners never see.
 // Undocumented: Node delivers a message whose `cmd` starts with NODE_ as `internalMessage`.
 import type { SendHandle } from 'node:child_process'
+import cluster from 'node:cluster'
 import { EventEmitter } from 'node:events'
+import { warnOfMissing } from './missing'
 
 const OURS = 'NODE_THRONGED'
 
@@ -47,8 +49,14 @@ function write(peer: Peer, message: object, handle: SendHandle): Promise<boolean
 
 function emitterFor(peer: Peer): EventEmitter {
   const byType = new EventEmitter()
-  peer.on('internalMessage', (message: { cmd: string; type: string }, handle?: SendHandle) => {
-    if (message.cmd === OURS) byType.emit(message.type, message, handle)
+  const receive = (message: { cmd: string; type: string } | null, handle?: SendHandle): boolean =>
+    message?.cmd === OURS && byType.emit(message.type, message, handle)
+  peer.on('internalMessage', receive)
+  // In a worker not on `process`, whose `message` listeners are the app's.
+  const ordinary: EventEmitter | undefined = peer === process ? cluster.worker : peer
+  ordinary?.on('message', (message, handle) => {
+    if (receive(message, handle))
+      warnOfMissing('the event internalMessage', "the app's message listeners see thronged's own messages")
   })
   return byType
 }

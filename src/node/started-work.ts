@@ -2,6 +2,7 @@
 // Undocumented: the names of async resources' types, their `hasRef()`, and `process._getActiveHandles()`.
 import { createHook, executionAsyncId } from 'node:async_hooks'
 import type { Socket } from 'node:net'
+import { warnOfMissing } from './missing'
 import { isNodeItself } from './runtime'
 
 type Resource = { hasRef?(): boolean }
@@ -57,5 +58,7 @@ export class StartedWork {
 /** Those that keep the process alive, less its standard output and error. */
 function openSockets(): Socket[] {
   const handles = (process as unknown as { _getActiveHandles?(): (Socket & { fd?: number })[] })._getActiveHandles?.()
+  if (!handles)
+    warnOfMissing('process._getActiveHandles', 'a cleanup is not waited for on a socket that was open before')
   return (handles ?? []).filter(({ bytesWritten, fd }) => bytesWritten !== undefined && fd !== 1 && fd !== 2)
 }

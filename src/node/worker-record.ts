@@ -3,6 +3,7 @@
 import type { Worker } from 'node:cluster'
 import { dropLateSockets, dropUnsent, noticeLostChannel } from './channel-end'
 import { sendAsNode } from './messages'
+import { warnOfMissing } from './missing'
 
 /** Node numbers its own messages from 0, and the master's answer carries the number. */
 const OUR_SEQ = -1
@@ -14,11 +15,11 @@ const OUR_SEQ = -1
 export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
   dropLateSockets(process)
   noticeLostChannel(() => {
-    worker.exitedAfterDisconnect = false
+    setPlanned(worker, false)
   })
   process.prependListener('disconnect', () => {
     const wasPlanned = Boolean(worker.exitedAfterDisconnect)
-    worker.exitedAfterDisconnect = true
+    setPlanned(worker, true)
     listener(wasPlanned)
   })
 }
@@ -38,7 +39,7 @@ export function disconnectFromMaster(worker: Worker): Promise<unknown> {
   // After the app's own worker.disconnect(), the master knows already.
   if (worker.exitedAfterDisconnect) process.disconnect?.()
   else {
-    worker.exitedAfterDisconnect = true
+    setPlanned(worker, true)
     process.on('internalMessage', ({ ack }) => ack === OUR_SEQ && process.connected && process.disconnect?.())
     sendAsNode(process, { act: 'exitedAfterDisconnect', seq: OUR_SEQ })
   }
@@ -73,4 +74,9 @@ export function ignoreClosedChannel(worker: Worker): void {
     const isClosed = /^(ERR_IPC_CHANNEL_CLOSED|ERR_IPC_DISCONNECTED|EPIPE|ECONNRESET)$/.test(`${error?.code}`)
     if (!isClosed && worker.listenerCount('error') === 1) throw error
   })
+}
+
+function setPlanned(worker: Worker, isPlanned: boolean): void {
+  if (Reflect.set(worker, 'exitedAfterDisconnect', isPlanned)) return
+  warnOfMissing('a writable worker.exitedAfterDisconnect', 'a worker exits as soon as its channel to the master closes')
 }

@@ -4,7 +4,7 @@ import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/http-hooks'
-import { hasLaterRequest } from '../node/http-state'
+import { hasLaterRequest, showsState } from '../node/http-state'
 
 /** These schemes log a connection in, not a request. */
 const CONNECTION_LOGIN = /^(NTLM|Negotiate|Kerberos)\b/i
@@ -81,7 +81,7 @@ export class LastResponses {
     if (this.last.get(socket) === response) changeHead(response, withClose)
     // A status below 200 is an upgrade, whose `Connection` header means something else.
     if (this.toEnd === 0 || this.isEnding(socket) || !response.shouldKeepAlive || response.statusCode < 200) return
-    if (!canChangeHead(response, socket)) {
+    if (!showsState(socket) || !canChangeHead(response, socket)) {
       this.seesHeads = false
     } else if (this.hasRequestBehind(response, socket)) {
       this.neverShed.add(socket)

@@ -2,7 +2,7 @@
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import { after } from '../../kit/clock'
-import { type ListenRequest, provideSockets } from '../../node/listen'
+import { provideSockets } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
 import { afterClose, listenHandleOf } from '../../node/listen-handles'
 import { toMaster } from '../../protocol'
@@ -31,14 +31,21 @@ export class Servers {
     /** Undefined where Node's own distribution is used. */
     readonly direct: DirectSockets | undefined,
   ) {
-    provideSockets((request) => this.provide(request))
-    watchListens(
+    const ensureWatched = watchListens(
       (server, options) => {
         direct?.prepareListen(server, options)
         this.onListenCalled(server)
       },
       (server) => this.onListening(server),
     )
+    provideSockets((request) => {
+      // UDP has no queue of connections to keep.
+      if (typeof request.query.addressType === 'string') return request.askNode()
+      ensureWatched(request.server)
+      // The master keeps nothing for a worker that is leaving.
+      if (!direct || this.forCleanup.has(request.server)) request.askNode()
+      else if (!this.stopLateServer) direct.request(request)
+    })
   }
 
   get connectionCount(): number {
@@ -70,13 +77,6 @@ export class Servers {
     this.ignoringListens++
     await step()
     this.ignoringListens--
-  }
-
-  private provide(request: ListenRequest): void {
-    const isUdp = typeof request.query.addressType === 'string'
-    // UDP has no queue of connections to keep, and the master keeps nothing for a worker that is leaving.
-    if (!this.direct || isUdp || this.forCleanup.has(request.server)) request.askNode()
-    else if (!this.stopLateServer) this.direct.request(request)
   }
 
   private onListenCalled(server: Server): void {
