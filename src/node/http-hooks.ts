@@ -18,17 +18,26 @@ interface Parser {
 
 const CONSEQUENCE = 'kept-alive connections are not balanced, and a stop may close one as its next request arrives'
 
-/** Calls `listener` when the head of a response has been put together. Returns whether that is possible here. */
-export function onResponseHead(listener: (response: ServerResponse) => void): boolean {
+/**
+ * Calls `listener` when the head of a response has been put together. The function that this returns says whether that
+ * works, as far as is known. Give it a response that began later, if there is one: its head must have come this way.
+ */
+export function onResponseHead(listener: (response: ServerResponse) => void): (example?: ServerResponse) => boolean {
   const { OutgoingMessage, ServerResponse } = builtin('http')
   const original: unknown = Reflect.get(OutgoingMessage.prototype, '_storeHeader')
+  let wasCalled = false
   function storeHeader(this: object, firstLine: unknown, headers: unknown): void {
     Reflect.apply(original as () => void, this, [firstLine, headers])
-    if (this instanceof ServerResponse) listener(this)
+    if (!(this instanceof ServerResponse)) return
+    wasCalled = true
+    listener(this)
   }
-  const works = typeof original === 'function' && Reflect.set(OutgoingMessage.prototype, '_storeHeader', storeHeader)
-  if (!works) warnOfMissing('response._storeHeader', CONSEQUENCE)
-  return works
+  let works = typeof original === 'function' && Reflect.set(OutgoingMessage.prototype, '_storeHeader', storeHeader)
+  return (example) => {
+    if (example?.headersSent && !wasCalled) works = false
+    if (!works) warnOfMissing('response._storeHeader', CONSEQUENCE)
+    return works
+  }
 }
 
 /** Whether the parts that the functions below need are there. */

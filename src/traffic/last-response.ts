@@ -20,7 +20,8 @@ interface HttpEvent {
 export class LastResponses {
   /** How many more connections to end: `Infinity` in a drain. */
   private toEnd = 0
-  private seesHeads: boolean | undefined
+  private seesHeads: ReturnType<typeof onResponseHead> | undefined
+  private canChangeHeads = true
   private isSubscribed = false
   /** Connections that only a drain ends: they carry a login, or their client pipelines and may not retry. */
   private readonly neverShed = new WeakSet<Socket>()
@@ -39,6 +40,7 @@ export class LastResponses {
   /** Call this before the first request if connections may be shed, since only some requests show a login. */
   watchHeads(): void {
     this.seesHeads ??= onResponseHead((response) => this.onHead(response))
+    this.seesHeads()
   }
 
   /** Ends the next `count` connections that are answered. */
@@ -71,7 +73,7 @@ export class LastResponses {
     })
     if (this.last.get(socket) === 'next') this.endAfter(response, socket)
     // Node's own way, which the app can overrule, and which leaves pipelined requests unanswered.
-    if (!this.seesHeads) response.shouldKeepAlive = false
+    if (!this.canChangeHeads || !this.seesHeads?.(before?.response)) response.shouldKeepAlive = false
   }
 
   private onHead(response: ServerResponse): void {
@@ -82,7 +84,7 @@ export class LastResponses {
     // A status below 200 is an upgrade, whose `Connection` header means something else.
     if (this.toEnd === 0 || this.isEnding(socket) || !response.shouldKeepAlive || response.statusCode < 200) return
     if (!showsState(socket) || !canChangeHead(response, socket)) {
-      this.seesHeads = false
+      this.canChangeHeads = false
     } else if (this.hasRequestBehind(response, socket)) {
       this.neverShed.add(socket)
       if (this.isDraining) setImmediate(() => this.endAfterNewest(socket))
