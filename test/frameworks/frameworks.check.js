@@ -28,6 +28,9 @@ const FRAMEWORKS = {
   'socket.io': { file: 'socket-io.js', sticky: true, beside: connectSocketIo },
   terminus: { file: 'terminus.js', handlers: 'first' },
   OpenTelemetry: { file: 'opentelemetry.js', handlers: 'last', prints: 'slow was traced' },
+  'http-proxy': { file: 'http-proxy.js', cookies: ['a=1', 'b=2'] },
+  'a proxy written with fetch': { file: 'fetch-proxy.js', cookies: ['a=1', 'b=2'] },
+  apicache: { file: 'apicache.js' },
   BullMQ: { file: 'bullmq.js', client: 'jobs', prepare: startRedis },
 }
 
@@ -51,10 +54,10 @@ async function connectSocketIo(t, port) {
   return async () => (await socket.timeout(GRACE).emitWithAck('who')).pid
 }
 
-const launcher = ({ throng, say }, { worker, handlers, sticky, grace }) => {
+const launcher = ({ throng, say }, { worker, handlers, sticky, grace, count }) => {
   const reload = require('thronged/reload').reload({ settle: 100 })
   throng({
-    count: 2,
+    count,
     grace,
     handlers,
     worker,
@@ -63,19 +66,20 @@ const launcher = ({ throng, say }, { worker, handlers, sticky, grace }) => {
       cluster.on('exit', ({ pid }, code, signal, cause) => say('exit', JSON.stringify({ pid, code, signal, cause })))
       require('node:cluster').on('listening', () => say('listens'))
       cluster.on('started', () => say('started'))
+      process.on('SIGURG', () => cluster.scale(2))
       process.on('SIGWINCH', () => reload.now().then(() => say('reloaded')))
     },
   })
 }
 
-async function start(t, { file, client = 'http', prepare, beside, handlers, sticky }) {
+async function start(t, { file, client = 'http', prepare, beside, handlers, sticky }, count = 2) {
   const port = await freePort()
   await prepare?.(t, port)
-  const data = { worker: join(__dirname, 'apps', file), handlers, sticky, grace: GRACE }
+  const data = { worker: join(__dirname, 'apps', file), handlers, sticky, grace: GRACE, count }
   const app = launch(t, launcher, { data, env: { ...ENV, PORT: port } })
-  await (client === 'jobs' ? app.line('started') : app.line('listens', 2))
+  await (client === 'jobs' ? app.line('started') : app.line('listens', count))
   await until(async () => !(await isRefused(port)))
-  return { app, call: clients[client](t, port), ask: await beside?.(t, port) }
+  return { app, port, call: clients[client](t, port), ask: await beside?.(t, port) }
 }
 
 for (const [name, framework] of Object.entries(FRAMEWORKS)) {
@@ -98,6 +102,28 @@ for (const [name, framework] of Object.entries(FRAMEWORKS)) {
         if (framework.prints) await app.line(framework.prints)
       })
     }
+
+    test('answers as in a calm cluster while the balancer works', {
+      skip: framework.client === 'jobs' && 'has no port',
+    }, async (t) => {
+      // With the connections all on one worker. Under sticky by address they would stay there.
+      const { app, port, call } = await start(t, { ...framework, sticky: false, beside: undefined }, 1)
+      const lanes = [call, ...Array.from({ length: 23 }, () => clients[framework.client ?? 'http'](t, port))]
+      const first = await call('quick')
+      await Promise.all(lanes.map((lane) => lane('quick')))
+      app.signal('SIGURG')
+      await app.line('listens', 2)
+      await until(async () => {
+        // HTTP/2 cannot be shed, so it is a new client that goes to the new worker.
+        if (framework.client === 'grpc') return (await clients.grpc(t, port)('quick')) !== first
+        const pids = await Promise.all(lanes.map((lane) => lane('quick')))
+        return pids.filter((pid) => pid !== first).length >= 10
+      })
+      const replies = lanes.flatMap((lane) => lane.replies ?? [])
+      for (const { headers } of replies) assert.deepEqual(headers['set-cookie'], framework.cookies)
+      assert.equal(await app.stop(), 0)
+      assert.deepEqual(app.matching('thronged:'), [])
+    })
 
     test('reloads twice under load, and loses nothing', async (t) => {
       const { app, call, ask } = await start(t, framework)
