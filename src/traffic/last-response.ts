@@ -137,7 +137,7 @@ function logsIn({ rawHeaders }: IncomingMessage): boolean {
 }
 
 /** A head that says `Connection: close`, and nothing of keeping alive. Other options of that header stay. */
-export function withClose(head: string): string {
+function withClose(head: string): string {
   const lines = head.split('\r\n').slice(0, -2)
   const options = lines
     .flatMap((line) => /^connection:(.*)/is.exec(line)?.[1]?.split(',') ?? [])

@@ -2,9 +2,9 @@
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
-import { after, every, now } from '../../kit/clock'
+import { after, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
-import { onExit, runHooks } from '../../kit/exit'
+import { runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
@@ -13,14 +13,12 @@ import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
 import { killTime, type StopTimes, stopTimes } from '../times'
+import { type CutBy, reportOpenRequests, warnOfCutRequests } from './cut-requests'
 import { exitWorker } from './exit'
 
 const LATE_CLOSE =
   'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
   "time; to keep serving until then, set handlers: 'first'"
-
-/** How often a stopping worker looks whether its number of open requests has changed. */
-const REPORT_INTERVAL = 25
 
 export class WorkerStop {
   readonly hooks: (() => unknown)[] = []
@@ -55,12 +53,12 @@ export class WorkerStop {
     outliveMaster(worker, (wasPlanned) => {
       if (this.isLeavingMaster) return
       if (wasPlanned) return this.disconnect()
-      // With no master to enforce grace, it does so itself.
+      // With no master to enforce grace, it does so itself. It exits just before that if it has requests to report.
       killSelfAfter(killTime(config.grace))
       this.begin('orphan', config.stopSignal)
       after(config.grace - times.beforeKill, () => traffic.openRequests() && process.exit(1))
     })
-    onExit((uncaught) => this.warnOfCutRequests(uncaught !== undefined))
+    warnOfCutRequests(worker.id, traffic, config.log, () => this.cutBy())
   }
 
   /** The app has done its cleanup, or wants to leave. */
@@ -90,7 +88,7 @@ export class WorkerStop {
     this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     void this.graceNearlyOver.promise.then(() => this.closeEndless())
-    this.reportOpenRequests()
+    reportOpenRequests(this.traffic)
     void this.run(signal)
   }
 
@@ -99,8 +97,8 @@ export class WorkerStop {
     const { handlers } = this.config
     const handlerDue = handlers === 'last' ? Infinity : now() + this.times.handlerBy
 
-    if (handlers === 'first' && this.isForApp(signal)) {
-      this.runHandlers(signal)
+    if (handlers === 'first' && this.appWants(signal)) {
+      this.giveSignalToApp(signal)
       await Promise.race([drain.closedByApp(), this.appIsDone.promise])
       if (this.appHasDisconnected || this.hasCrashed) await drain.stopAccepting()
       return this.finishWithApp()
@@ -109,21 +107,21 @@ export class WorkerStop {
     await drain.stopAccepting()
     await drain.answered(Math.max(handlerDue - now(), this.times.leastDrain))
 
-    if (this.isForApp(signal)) {
+    if (this.appWants(signal)) {
       if (handlers === 'auto') this.warnOfLateClose()
-      this.runHandlers(signal)
+      this.giveSignalToApp(signal)
       return this.finishWithApp()
     }
 
     await drain.closeServers()
-    await this.runHooks()
+    await this.runOnStopHooks()
     return this.exit()
   }
 
   /** The app's handler has the signal. The worker ends when the app disconnects, exits or runs out of work. */
   private async finishWithApp(): Promise<void> {
     await this.drain.finished()
-    await this.runHooks()
+    await this.runOnStopHooks()
     void this.mayRunOutOfWork().then(() => this.isLeavingMaster || process.channel?.unref())
     await this.appIsDone.promise
     await this.drain.closeServers()
@@ -136,16 +134,16 @@ export class WorkerStop {
     return exitWorker(this.worker, app, this.deadline, this.times)
   }
 
-  private isForApp(signal: NodeJS.Signals | undefined): signal is NodeJS.Signals {
+  private appWants(signal: NodeJS.Signals | undefined): signal is NodeJS.Signals {
     return signal !== undefined && !this.appHasDisconnected && !this.hasCrashed && hasHandler(signal)
   }
 
-  private runHandlers(signal: NodeJS.Signals): void {
+  private giveSignalToApp(signal: NodeJS.Signals): void {
     this.hasRunHandlers = true
     runHandlers(signal, this.disconnect)
   }
 
-  private async runHooks(): Promise<void> {
+  private async runOnStopHooks(): Promise<void> {
     await runHooks(this.hooks, this.config.log)
     // A plugin may have sent this worker connections in the meantime.
     await this.drain.finished()
@@ -166,28 +164,10 @@ export class WorkerStop {
     after(grace - stopTimes(grace).hooks, this.graceNearlyOver.resolve)
   }
 
-  /** A worker that is killed at the end of grace cannot say what it held, so its master does. */
-  private reportOpenRequests(): void {
-    let reported = ''
-    const report = (): void => {
-      const open = this.traffic.openRequests()
-      if (open !== reported) void toMaster.send(process, { type: 'requests', open })
-      reported = open
-    }
-    report()
-    every(REPORT_INTERVAL, report)
-  }
-
-  private warnOfCutRequests(isUncaughtError: boolean): void {
-    const open = this.traffic.openRequests()
-    if (open) this.config.log.warn(`worker ${this.worker.id} exited with ${open} open; ${this.remedy(isUncaughtError)}`)
-  }
-
-  private remedy(isUncaughtError: boolean): string {
-    if (isUncaughtError) return "guard(), from 'thronged/guard', lets requests finish after an uncaught error"
-    if (now() >= this.deadline - 2 * this.times.beforeKill) return 'a longer grace gives requests more time'
-    if (this.hasRunHandlers) return "a signal handler did not wait, and handlers: 'last' runs it after the requests"
-    return 'disconnect(), in place of process.exit(), answers requests first'
+  private cutBy(): CutBy {
+    // A worker that has crashed or lost its master ends itself just before grace does.
+    if (now() >= this.deadline - 2 * this.times.beforeKill) return 'grace'
+    return this.hasRunHandlers ? 'handler' : 'exit'
   }
 
   private closeEndless(): void {
