@@ -28,8 +28,8 @@ export function within(time: number, work: Promise<unknown>): Promise<boolean> {
 }
 
 /**
- * Waits for `time` and then for one look at the sockets, which a timer alone would come before. Resolves to the time
- * just before that look: the app may have run for long since, and what came meanwhile is unread.
+ * Waits for `time`, and then until the event loop has polled the sockets once. Resolves to the time just before that
+ * poll: the app may have run for long since, and what came meanwhile is unread.
  */
 export function afterPoll(time: number): Promise<number> {
   return new Promise((resolve) => setTimeout(() => setImmediate(resolve, now()), time))

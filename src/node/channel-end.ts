@@ -38,7 +38,10 @@ export function dropUnsent(peer: Internal): void {
   for (const { callback } of unsent) if (callback) process.nextTick(callback, new Error('Channel closed'))
 }
 
-/** Node emits no `disconnect` at the end of the pipe if that call is put off, for a socket or by us. This does. */
+/**
+ * When the master's end of the pipe closes, Node calls `process.disconnect()`. If that call is put off, by Node for an
+ * unacknowledged socket or by `delayPlannedDisconnect`, no `disconnect` event ever follows. This emits it.
+ */
 export function noticeLostChannel(beforeEvent: () => void): void {
   const peer: Internal = process
   const { disconnect } = process

@@ -5,7 +5,7 @@
 import { signalNumber } from '../kit/readers'
 import { warnOfMissing } from './missing'
 
-type Listener = (...args: unknown[]) => void
+type SignalListener = (...args: unknown[]) => void
 
 const NODES_LISTENER = 'stopListeningIfSignal'
 /** Where a signal cannot be held back: our own listeners, and the signals that a handler of the app's has had already. */
@@ -13,7 +13,7 @@ const fallback = { listeners: new Set<unknown>(), delivered: new Set<string>() }
 
 /** Sends `signal` to `onSignal` alone, however the app adds and removes its own listeners. */
 export function interceptSignal(signal: NodeJS.Signals, onSignal: () => void): void {
-  const listeners = process.rawListeners(signal) as Listener[]
+  const listeners = process.rawListeners(signal) as SignalListener[]
   // This closes a watcher that the app's listeners have opened.
   process.removeAllListeners(signal)
   if (!(keepWatcherOpen(signal) && openWatcher(signal, onSignal))) {
@@ -29,7 +29,7 @@ export function interceptSignal(signal: NodeJS.Signals, onSignal: () => void): v
 }
 
 function keepWatcherOpen(signal: NodeJS.Signals): boolean {
-  const listeners = process.rawListeners('removeListener') as Listener[]
+  const listeners = process.rawListeners('removeListener') as SignalListener[]
   const closeWatcher = listeners.find(({ name }) => name === NODES_LISTENER)
   if (!closeWatcher) return false
   const closeOthers = (event: unknown): unknown => event === signal || closeWatcher(event)
@@ -65,10 +65,10 @@ function openWatcher(signal: NodeJS.Signals, onSignal: () => void): boolean {
  * The listeners for `signal`, but for signal-exit's. That one is no handler: it stands in for the signal's default action,
  * and its callbacks run when the worker exits. Each version is known by a name in its code, which minifying keeps.
  */
-function handlersOf(signal: NodeJS.Signals): Listener[] {
-  const isSignalExit = (listener: Listener): boolean =>
+function handlersOf(signal: NodeJS.Signals): SignalListener[] {
+  const isSignalExit = (listener: SignalListener): boolean =>
     /__signal_exit_emitter__|['"`]afterexit['"`]/i.test(`${listener}`)
-  const listeners = process.rawListeners(signal) as Listener[]
+  const listeners = process.rawListeners(signal) as SignalListener[]
   return listeners.filter((listener) => !fallback.listeners.has(listener) && !isSignalExit(listener))
 }
 

@@ -37,7 +37,7 @@ export function judgeExit(
   const cause = causeOf(code, signal, history, stopSignals)
   const failed = cause === 'crash' || cause === 'kill'
   const isPermanent = history.crash ? isLoadError(history.crash) : code === BAD_FLAG && !history.reachedThrong
-  return { code, signal, cause, failed, isPermanent, how: describe(code, signal, history) }
+  return { code, signal, cause, failed, isPermanent, how: inWords(code, signal, history) }
 }
 
 /** The first line that fits decides. The table in docs/api.md mirrors them. */
@@ -56,7 +56,7 @@ function causeOf(
   return 'crash'
 }
 
-function describe(code: number | null, signal: string | null, { killedFor, crash }: WorkerHistory): string {
+function inWords(code: number | null, signal: string | null, { killedFor, crash }: WorkerHistory): string {
   if (signal === 'SIGKILL')
     return `was killed by SIGKILL${killedFor === undefined ? ', perhaps for lack of memory' : `: ${killedFor}`}`
   return `${signal ? `was killed by ${signal}` : `exited with code ${code}`}${crash ? ` (${summaryOf(crash)})` : ''}`

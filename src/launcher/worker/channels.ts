@@ -3,9 +3,9 @@ import type { SendHandle } from 'node:child_process'
 import type { Self, WorkerChannel } from '../../contract'
 import { toMaster, toWorker } from '../../protocol'
 
-type Listener = (body: unknown, handle?: SendHandle) => void
+type ChannelListener = (body: unknown, handle?: SendHandle) => void
 /** Messages wait in `queue` until the channel has a listener. */
-type Inbox = { listeners: Listener[]; queue: Parameters<Listener>[] }
+type Inbox = { listeners: ChannelListener[]; queue: Parameters<ChannelListener>[] }
 
 /** `unsentSockets` counts those that wait for their turn to be sent, and would be lost with this process. */
 export function pluginChannels(): { channel: Self['channel']; unsentSockets(): number } {
@@ -33,8 +33,8 @@ export function pluginChannels(): { channel: Self['channel']; unsentSockets(): n
     },
     on(listener) {
       const { listeners, queue } = inboxOf(name)
-      listeners.push(listener as Listener)
-      for (const message of queue.splice(0)) (listener as Listener)(...message)
+      listeners.push(listener as ChannelListener)
+      for (const message of queue.splice(0)) (listener as ChannelListener)(...message)
     },
   })
   return { channel, unsentSockets: () => unsentSockets }

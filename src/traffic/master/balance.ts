@@ -23,15 +23,17 @@ export function offers(counts: readonly number[]): number[] {
 
 /** Keeps one kind of count for each worker, and gives the orders that `policy` makes of them. */
 export class Balancer {
-  /** Of the ready workers. */
+  /** The latest count of each ready worker. */
   private readonly counts = new Map<Worker, number | undefined>()
+  /** Also of those that are not ready yet. */
   private readonly reported = new WeakMap<Worker, number>()
+  /** The workers whose last order was above 0. */
   private readonly ordered = new WeakSet<Worker>()
-  private waits = false
+  private isScheduled = false
 
   /**
-   * A worker counts as holding `unreported` until it says otherwise, or not at all without that. Orders follow a change
-   * after `delay`, in which every worker can report: the first to tell of a burst would otherwise seem to hold all of it.
+   * `unreported` is the count of a worker that has sent none; without it, such a worker takes no part. Orders follow a
+   * change after `delay`, in which every worker can report: the first to tell of a burst would seem to hold all of it.
    */
   constructor(
     private readonly type: 'shed' | 'offer',
@@ -56,13 +58,13 @@ export class Balancer {
 
   private changed(): void {
     if (this.delay === 0) return this.balance()
-    if (!this.waits) after(this.delay, () => this.balance())
-    this.waits = true
+    if (!this.isScheduled) after(this.delay, () => this.balance())
+    this.isScheduled = true
   }
 
-  /** Gives each worker its order, where that is any or its last order no longer holds. */
+  /** An order of 0 is sent only to cancel an earlier one. */
   private balance(): void {
-    this.waits = false
+    this.isScheduled = false
     const serving = [...this.counts].filter(([, count]) => count !== undefined)
     const amounts = this.policy(serving.map(([, count]) => count ?? 0))
     for (const [index, [worker]] of serving.entries()) {

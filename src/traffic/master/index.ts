@@ -22,7 +22,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
   const keptAlive = new Balancer('shed', excess)
-  // With no delay: unlike shedding, an offer can be taken back.
+  // With no delay: a connection that was shed by mistake is gone, but an order to offer can be cancelled at no cost.
   const lasting = new Balancer('offer', offers, 0, 0)
   const held = new WeakSet<Worker>()
   const conflicts = new WeakMap<Worker, string>()

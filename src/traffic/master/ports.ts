@@ -5,14 +5,14 @@ import type { Log } from '../../contract'
 import { handleOfServer } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
 import { type ToMaster, toWorker } from '../../protocol'
-import { HeldSocket } from './socket'
+import { BoundSocket } from './socket'
 
-type Request = Extract<ToMaster, { type: 'bind' }>
+type BindRequest = Extract<ToMaster, { type: 'bind' }>
 
 export class Ports {
-  private readonly bound = new Map<string, HeldSocket>()
-  /** The master's own servers, by descriptor. They are their owner's to close. */
-  private readonly offered = new Map<number | undefined, HeldSocket>()
+  private readonly bound = new Map<string, BoundSocket>()
+  /** The sockets of servers in the master, by descriptor. Those servers close them. */
+  private readonly mastersOwn = new Map<number | undefined, BoundSocket>()
   /** The sockets that Node's own distribution was asked for. */
   private readonly leftToNode = new Set<string>()
 
@@ -21,29 +21,32 @@ export class Ports {
   share(server: Server): number {
     const handle = handleOfServer(server)
     if (!handle) throw new Error('thronged: share() needs a server that is listening')
-    this.offered.set(handle.fd, new HeldSocket(handle, { address: null, port: null, addressType: null, fd: handle.fd }))
+    this.mastersOwn.set(
+      handle.fd,
+      new BoundSocket(handle, { address: null, port: null, addressType: null, fd: handle.fd }),
+    )
     return handle.fd
   }
 
-  /** Answers a worker's request for a socket, binding it if it is the first to ask. */
-  grant(worker: Worker, request: Request, unproven: boolean): void {
+  /** Answers a worker's request for a socket, binding it if it is the first to ask. With `mustWait`, it gets no clients yet. */
+  grant(worker: Worker, request: BindRequest, mustWait: boolean): void {
     const { key, query } = request
     const earlier = this.bound.get(key)
-    const socket = this.offered.get(query.fd) ?? this.find(key, query)
+    const socket = this.mastersOwn.get(query.fd) ?? this.find(key, query)
     if (typeof socket === 'number') {
       const askNode = this.leftToNode.has(key)
       return void toWorker.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
     this.agreeOnTickets(socket, request)
-    // A socket that only the new code has takes no client from an old worker, and its app may need it to get ready.
-    const held = unproven && (earlier !== undefined || this.offered.has(query.fd))
+    // A new socket is never held: no old worker could serve its clients, and the app may need it to get ready.
+    const held = mustWait && (earlier !== undefined || this.mastersOwn.has(query.fd))
     socket.users.add(worker)
     void toWorker.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
-    if (earlier && earlier !== socket && query.port === -1) this.succeed(earlier, socket, key, worker)
+    if (earlier && earlier !== socket && query.port === -1) this.moveUsers(earlier, socket, key, worker)
   }
 
-  /** For a worker that asks Node instead: the socket, if it is held here. */
-  lend(worker: Worker | undefined, key: string): HeldSocket | undefined {
+  /** For a worker that asks Node's own master, as one does that never calls throng(): the socket, if it is held here. */
+  lend(worker: Worker | undefined, key: string): BoundSocket | undefined {
     const socket = this.bound.get(key)
     if (!socket) this.leftToNode.add(key)
     else if (worker) socket.users.add(worker)
@@ -67,7 +70,7 @@ export class Ports {
 
   /** The worker is leaving. Its sockets stay open, and clients wait in the kernel's queue for the next one. */
   forget(worker: Worker): void {
-    for (const { users } of [...this.bound.values(), ...this.offered.values()]) users.delete(worker)
+    for (const { users } of [...this.bound.values(), ...this.mastersOwn.values()]) users.delete(worker)
   }
 
   closeUnused(matches: (key: string) => boolean = () => true): boolean {
@@ -88,7 +91,7 @@ export class Ports {
   }
 
   /** The socket that is held for `key` if it still fits, or else a new one. Returns an errno on failure. */
-  private find(key: string, query: SocketQuery): HeldSocket | number {
+  private find(key: string, query: SocketQuery): BoundSocket | number {
     const held = this.bound.get(key)
     if (held?.needsNewFile(query)) held.removeFile()
     else if (held && (held.query.flags || 0) === (query.flags || 0)) return held
@@ -98,16 +101,16 @@ export class Ports {
       )
       return held
     }
-    let socket = HeldSocket.bind(query)
+    let socket = BoundSocket.bind(query)
     // A socket kept for earlier code may be in the way, such as the same port on another host.
     const isInTheWay = (kept: string): boolean => Number(query.port) > 0 && kept.includes(`:${query.port}:`)
-    if (typeof socket === 'number' && this.closeUnused(isInTheWay)) socket = HeldSocket.bind(query)
+    if (typeof socket === 'number' && this.closeUnused(isInTheWay)) socket = BoundSocket.bind(query)
     if (typeof socket !== 'number') this.bound.set(key, socket)
     return socket
   }
 
-  /** Moves everyone from a Unix socket that has lost its file to its successor, clients in its queue included. */
-  private succeed(earlier: HeldSocket, socket: HeldSocket, key: string, asker: Worker): void {
+  /** Moves the workers of a Unix socket that has lost its file to the new one. They first serve the clients in its queue. */
+  private moveUsers(earlier: BoundSocket, socket: BoundSocket, key: string, asker: Worker): void {
     const others = [...earlier.users].filter((worker) => worker !== asker)
     for (const worker of others) {
       socket.users.add(worker)
@@ -115,14 +118,14 @@ export class Ports {
     }
     if (others.length > 0) earlier.close()
     else {
-      // A worker that dies first never confirms the message.
+      // The send never completes if the worker dies first.
       asker.once('exit', () => earlier.close())
       void toWorker.send(asker.process, { type: 'leftover', key }, earlier.handle).then(() => earlier.close())
     }
   }
 
   /** All workers of a socket use the same keys: the latest that the app chose, or else the first that Node made up. */
-  private agreeOnTickets(socket: HeldSocket, { key, tickets, ownTickets = false }: Request): void {
+  private agreeOnTickets(socket: BoundSocket, { key, tickets, ownTickets = false }: BindRequest): void {
     if (socket.tickets && !ownTickets && !socket.ownTickets) return
     Object.assign(socket, { tickets, ownTickets })
     if (tickets)

@@ -5,12 +5,13 @@ import { attempt } from '../../kit/attempt'
 import { type BoundHandle, bindWithoutListening } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
 
-export class HeldSocket {
+export class BoundSocket {
   readonly users = new Set<Worker>()
   /** The TLS ticket keys that all its workers use, and whether an app chose them. */
   tickets: unknown
   ownTickets = false
   private readonly path: string | undefined
+  /** The device and inode that the path had when it was bound. */
   private readonly file: string | undefined
   private closed = false
 
@@ -23,9 +24,9 @@ export class HeldSocket {
   }
 
   /** Returns an errno on failure. */
-  static bind(query: SocketQuery): HeldSocket | number {
+  static bind(query: SocketQuery): BoundSocket | number {
     const handle = bindWithoutListening(query)
-    return typeof handle === 'number' ? handle : new HeldSocket(handle, query)
+    return typeof handle === 'number' ? handle : new BoundSocket(handle, query)
   }
 
   /** Whether it is a Unix socket that clients can no longer reach, or whose file has another mode than `query` wants. */
@@ -41,12 +42,12 @@ export class HeldSocket {
   close(): void {
     if (this.closed) return
     this.closed = true
-    // libuv removes whatever is at the path, so a file that is another socket's by now steps aside.
+    // libuv removes whatever is at the path as it closes. If that is a newer socket's file, it is renamed meanwhile.
     const { path = '' } = this
     const aside = `${path}.${process.pid}`
-    const stepsAside = this.fileAtPath() !== this.file && attempt(() => [renameSync(path, aside)])
+    const isRenamed = this.fileAtPath() !== this.file && attempt(() => [renameSync(path, aside)])
     this.handle.close()
-    if (stepsAside) attempt(() => renameSync(aside, path))
+    if (isRenamed) attempt(() => renameSync(aside, path))
   }
 
   private fileAtPath(): string | undefined {
