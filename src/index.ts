@@ -17,7 +17,10 @@ function throng<Result = void>(count: number | string | undefined, worker: contr
 function throng<Result = void>(options: contract.Settings, worker: contract.WorkerFunction): Promise<Result>
 async function throng(...args: unknown[]): Promise<unknown> {
   const config = readOptions(args)
-  if (launched) throw new Error('thronged: throng() was called twice; a process can run one cluster only')
+  if (launched)
+    throw new Error(
+      'thronged: throng() was called twice; a process can run one cluster only, so a worker file must not call it',
+    )
   launched = true
   if (cluster.isWorker) return runWorker(config, cluster.worker as Worker, attachToWorker)
   // Required here, since the master's side would cost every worker time and memory.

@@ -174,8 +174,10 @@ export class Child implements Member {
 
   private killAfter(grace: number): void {
     this.later(killTime(grace), () => {
-      const cut = this.openRequests && `, with ${this.openRequests} open; a longer grace gives requests more time`
-      this.kill(`it was still running when grace (${grace} ms) ended${cut}`)
+      const advice = this.openRequests
+        ? `, with ${this.openRequests} open; a longer grace gives requests more time`
+        : "; raise grace for a slow hook, or end the app's signal handler with disconnect()"
+      this.kill(`it was still running when grace (${grace} ms) ended${advice}`)
     })
   }
 

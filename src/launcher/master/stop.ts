@@ -87,7 +87,7 @@ export class MasterStop {
     const { least, most } = MASTER_TIMES.hooks
     const time = Math.min(Math.max(deadline - now(), least), most)
     if (await within(time, runHooks(this.hooks, log))) return
-    log.warn(`the master's onStop hooks were not done after ${Math.round(time)} ms`)
+    log.warn(`the master's onStop hooks were not done after ${Math.round(time)} ms; move slow cleanup into the workers`)
   }
 }
 
