@@ -9,7 +9,7 @@ import type { Server } from 'node:net'
 /** @ts-ignore */
 import type { Duplex } from 'node:stream'
 
-/** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. */
+/** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. Empty text means the default. */
 export type Duration = number | string
 /** Runs in each worker. Call `disconnect` to leave once the worker's cleanup is done. */
 export type WorkerFunction = (id: number, disconnect: () => void, self: Self) => unknown
@@ -30,13 +30,13 @@ export type Logger = Partial<Record<LogLevel | 'log', (line: string) => unknown>
 export interface Settings {
   /** Runs in the master, and finishes before the first fork. */
   master?: MasterFunction | undefined
-  /** Number of workers. Default: `WEB_CONCURRENCY`, else the CPUs that this process may use. */
+  /** Number of workers, from 0 to 1024. A fraction rounds up. Default: `WEB_CONCURRENCY`, else the CPUs that this process may use. */
   count?: number | string | undefined
   /** Another name for `count`. */
   workers?: number | string | undefined
   /** Minimum time for which the cluster is kept alive by reforking. Default: `Infinity`. */
   lifetime?: Duration | undefined
-  /** Time from the stop signal to SIGKILL. Default: `5000`. */
+  /** Time from the stop signal to SIGKILL, which never comes within 500 ms. Default: `5000`. */
   grace?: Duration | undefined
   /** Signals that stop the cluster and are passed to workers. Default: SIGTERM and SIGINT. */
   signals?: readonly string[] | undefined
@@ -67,7 +67,10 @@ export interface Settings {
   plugins?: readonly Plugin[] | undefined
 }
 
-/** The settings, with a worker function or the path of a module to load in each worker. */
+/**
+ * The settings, with a worker function or the path of a module. A path is looked up from the working directory, then from
+ * the entry file's folder. Each worker loads it as its main module, and does not call what it exports.
+ */
 export type Options = Settings & ({ worker: WorkerFunction | string } | { start: WorkerFunction | string })
 
 /** An optional feature. Each half runs, and is awaited, before the app's function on that side. */
