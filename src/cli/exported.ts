@@ -1,9 +1,11 @@
 // Runs in a worker: makes a server of what a file exports.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http'
 import { Server } from 'node:net'
-import { pipeline, Readable } from 'node:stream'
+import { Readable } from 'node:stream'
+import type { Log } from '../contract'
 import { attempt } from '../kit/attempt'
-import { respondWith } from '../kit/respond'
+import { stackOf } from '../kit/log'
+import { pipeBody, respondWith } from '../kit/respond'
 
 type Fetch = (request: Request, bindings: object) => Response | Promise<Response>
 
@@ -14,7 +16,7 @@ export interface Servable {
   prepare(): Promise<Server | RequestListener>
 }
 
-export function servableOf(exported: unknown): Servable | undefined {
+export function servableOf(exported: unknown, log: Log): Servable | undefined {
   const app = Object(exported)
   const has = (method: string): boolean => typeof app[method] === 'function'
   if (exported instanceof Server) return { server: exported, prepare: async () => exported }
@@ -23,11 +25,11 @@ export function servableOf(exported: unknown): Servable | undefined {
   if (isFastify) return { server: app.server, prepare: () => app.ready().then(() => app.server) }
   const isKoa = has('callback') && has('listen')
   if (isKoa) return { prepare: async () => app.callback() }
-  return has('fetch') ? { prepare: async () => listenerFor(app.fetch.bind(app)) } : undefined
+  return has('fetch') ? { prepare: async () => listenerFor(app.fetch.bind(app), log) } : undefined
 }
 
 /** An error is as uncaught as any other handler's, and so is guard's to answer. */
-function listenerFor(fetch: Fetch): RequestListener {
+function listenerFor(fetch: Fetch, log: Log): RequestListener {
   return async (incoming, outgoing) => {
     const request = attempt(() => requestOf(incoming, outgoing))
     if (!request) return respondWith(outgoing, 400)
@@ -38,8 +40,10 @@ function listenerFor(fetch: Fetch): RequestListener {
     outgoing.on('finish', () => incoming.removeAllListeners('readable').resume())
     if (!response.body || incoming.method === 'HEAD') return void outgoing.end()
     if (response.headers.get('content-type')?.startsWith('text/event-stream')) outgoing.flushHeaders()
+    const body = Readable.fromWeb(response.body as never)
     // A client that has gone is no error.
-    pipeline(Readable.fromWeb(response.body as never), outgoing, () => {})
+    body.on('error', (error) => outgoing.destroyed || log.error('the body of a response failed', stackOf(error)))
+    pipeBody(body, outgoing)
   }
 }
 
