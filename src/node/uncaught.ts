@@ -1,4 +1,4 @@
-// Who else has a say in an uncaught error.
+// Tells the app's `uncaughtException` listeners from an error reporter's.
 // Undocumented: how `node:domain` and Sentry mark their listeners, and the global in which Sentry keeps its scope.
 import { attempt } from '../kit/attempt'
 
@@ -19,8 +19,8 @@ export function appHandlesUncaught(): boolean {
 }
 
 /**
- * Sentry's listener takes the first uncaught error for the process's last, and reports no other. This hands it the
- * later ones. It passes over an error that it has seen.
+ * Sentry's listener expects the process to end at its first uncaught error, and reports no other. This reports the
+ * later ones. Sentry ignores an error that it has seen already.
  */
 export function ensureReported(error: unknown): void {
   if (!hasReporter()) return

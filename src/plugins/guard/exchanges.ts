@@ -2,68 +2,72 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { respondWith } from '../../kit/respond'
 
+/** A request and its response. */
 export interface Exchange {
   method: string | undefined
   url: string | undefined
   start: number
-  /** Dropped once both have ended, since all that the handler began holds the exchange: even its socket's idle timer. */
+  /** Dropped once both have ended, to free them: every timer that the handler started keeps the exchange alive. */
   streams: { request: IncomingMessage; response: ServerResponse } | undefined
 }
 
 type Emit = EventEmitter['emit']
 
+const REQUEST_EVENTS = new Set(['request', 'checkContinue', 'checkExpectation'])
+
 export class Exchanges {
   private readonly context = new AsyncLocalStorage<Exchange>()
-  /** The latest of each connection or HTTP/2 stream. */
-  private readonly latest = new Map<EventEmitter, Exchange>()
+  /** By connection or HTTP/2 stream. A connection has several only when its client pipelines. */
+  private readonly bySocket = new Map<EventEmitter, Exchange[]>()
 
-  /** `onThrow` gets what a listener of the server, the request or the response throws at once. */
-  constructor(
-    private readonly onBegin: () => void,
-    private readonly onThrow: (error: unknown, exchange: Exchange) => void,
-  ) {}
+  /** `onThrow` gets what a listener of the server, the request or the response throws synchronously. */
+  constructor(private readonly onThrow: (error: unknown, exchange: Exchange) => void) {}
 
   get current(): Exchange | undefined {
     return this.context.getStore()
   }
 
   unanswered(): Exchange[] {
-    return [...this.latest.values()].filter(({ streams }) => streams && !streams.response.writableEnded)
+    return [...this.bySocket.values()].flat().filter(isUnanswered)
   }
 
   watch(server: EventEmitter): void {
     const { emit } = server
     server.emit = (...args: [string, ...unknown[]]) => {
-      if (args[0] !== 'request' && args[0] !== 'checkContinue') return emit.apply(server, args)
+      if (!REQUEST_EVENTS.has(args[0])) return emit.apply(server, args)
       return this.run(this.begin(args[1] as IncomingMessage, args[2] as ServerResponse), emit, server, args)
     }
   }
 
   private begin(request: IncomingMessage, response: ServerResponse): Exchange {
     const exchange = { method: request.method, url: request.url, start: Date.now(), streams: { request, response } }
-    const { latest } = this
-    const { size } = latest
-    const { socket } = request
-    if (socket && latest.set(socket, exchange).size > size) socket.once('close', () => latest.delete(socket))
-    this.onBegin()
+    if (request.socket) this.remember(request.socket, exchange)
     request.emit = this.emitFor(request, exchange, 0)
     response.emit = this.emitFor(response, exchange, request.httpVersionMajor < 2 ? 1 : 0)
     return exchange
+  }
+
+  private remember(socket: EventEmitter, exchange: Exchange): void {
+    const earlier = this.bySocket.get(socket)
+    if (!earlier) socket.once('close', () => this.bySocket.delete(socket))
+    this.bySocket.set(socket, [...(earlier?.filter(isUnanswered) ?? []), exchange])
   }
 
   /**
    * Events of a request come from its socket, outside the handler's context. The function is returned, not assigned:
    * V8 puts one that is written straight into a property in its old space, and the whole request would follow it there.
    */
-  private emitFor(emitter: EventEmitter, exchange: Exchange, nodesOwnForFinish: number): Emit {
+  private emitFor(emitter: EventEmitter, exchange: Exchange, nodeFinishListeners: number): Emit {
     const { emit } = emitter
     return (...args) => {
       const [event] = args
       if (event === 'close' && hasEnded(exchange)) exchange.streams = undefined
       // Entering a context is the larger part of the cost, and most events have no listener but Node's own for `finish`.
-      const isHeard = emitter.listenerCount(event) > (event === 'finish' ? nodesOwnForFinish : 0) || event === 'error'
-      return isHeard ? this.run(exchange, emit, emitter, args) : emit.apply(emitter, args)
+      const appListens =
+        emitter.listenerCount(event) > (event === 'finish' ? nodeFinishListeners : 0) || event === 'error'
+      return appListens ? this.run(exchange, emit, emitter, args) : emit.apply(emitter, args)
     }
   }
 
@@ -80,3 +84,24 @@ export class Exchanges {
 function hasEnded({ streams }: Exchange): boolean {
   return Boolean(streams?.request.readableEnded && streams.response.writableEnded)
 }
+
+export function isUnanswered({ streams }: Exchange): boolean {
+  return streams !== undefined && !streams.response.writableEnded
+}
+
+/** Leaves out the query, which may hold secrets. */
+export function nameOfRequest({ method, url }: Exchange): string {
+  return `${method} ${url?.split('?')[0]}`
+}
+
+/** Answers with a 500, or aborts a response that has begun. */
+export function respondWithError({ streams }: Exchange): void {
+  if (!streams) return
+  const { request, response } = streams
+  // What is left of the handler may still write, and an unread body would block the connection's next request.
+  response.off('error', ignore).on('error', ignore)
+  respondWith(response, 500)
+  request.unpipe().removeAllListeners('readable').removeAllListeners('data').on('data', ignore).resume()
+}
+
+function ignore(): void {}
