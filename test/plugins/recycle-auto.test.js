@@ -37,9 +37,9 @@ const leaking = ({ throng, web, say }, { leak = 0, ...options }) =>
     ...options,
   })
 
-function start(t, file, limit, data = {}, env = {}) {
+function start(t, file, limit, data = {}, env = {}, app = leaking) {
   const mock = `mount -t tmpfs none /sys/fs/cgroup; cd /sys/fs/cgroup; mkdir memory; echo ${limit} > ${file}; cd "$APP_DIR"`
-  return launch(t, leaking, { data, env, prefix: ['unshare', '-m', 'sh', '-ec', `${mock}; exec "$@"`, 'sh'] })
+  return launch(t, app, { data, env, prefix: ['unshare', '-m', 'sh', '-ec', `${mock}; exec "$@"`, 'sh'] })
 }
 
 test('the shares, a successor and the master fit the limit', () =>
@@ -109,3 +109,31 @@ for (const [limit, warning] of [
     assert.equal(app.matching(/^fork/).length, 4)
   })
 }
+
+test('threads and forked children get the heaps that they get without the plugin', { skip }, async (t) => {
+  const threaded = async ({ throng, say }, { isOn }) => {
+    const { recycle } = require('thronged/recycle')
+    const { once } = require('node:events')
+    const { Worker } = require('node:worker_threads')
+    const heap = "require('node:v8').getHeapStatistics().heap_size_limit"
+    const inThread = (options) =>
+      once(
+        new Worker(`require('node:worker_threads').parentPort.postMessage(${heap})`, { eval: true, ...options }),
+        'message',
+      )
+    const early = await inThread({ execArgv: process.execArgv })
+    throng({
+      count: 1,
+      execArgv: ['--no-deprecation'],
+      plugins: isOn ? [recycle({ memory: 'auto' })] : [],
+      async worker() {
+        const limited = await inThread({ resourceLimits: { maxOldGenerationSizeMb: 50, maxYoungGenerationSizeMb: 6 } })
+        say('others', JSON.stringify([early, limited, await inThread(), process.execArgv]))
+        say('own', require('node:v8').getHeapStatistics().heap_size_limit)
+      },
+    })
+  }
+  const [on, off] = [true, false].map((isOn) => start(t, 'memory.max', 1024 * MB, { isOn }, {}, threaded))
+  assert.deepEqual(await on.json('others'), await off.json('others'))
+  assert.ok((await on.json('own')) < 720 * MB)
+})

@@ -54,3 +54,33 @@ for (const limits of [{ memory: '1MB' }, { age: 1 }]) {
     assert.deepEqual([app.matching('is too low').length, app.matching(/^starting/).length], [1, 2])
   })
 }
+
+test('a worker that was over its memory as it booted is replaced once it has been under it', async (t) => {
+  const app = launch(t, ({ throng, web, say, hurryTimers }) =>
+    throng({
+      count: 1,
+      execArgv: ['--expose-gc'],
+      plugins: [require('thronged/recycle').recycle({ memory: '150MB' })],
+      worker(id) {
+        hurryTimers()
+        const allocate = () => Buffer.alloc(200 * 2 ** 20, 1)
+        globalThis.kept = id === 1 && allocate()
+        web().on('request', async ({ url }) => {
+          globalThis.kept = url === '/leak' && allocate()
+          if (url !== '/free') return
+          while (process.memoryUsage.rss() > 150 * 2 ** 20)
+            await new Promise((next) => setImmediate(next, globalThis.gc()))
+          // Longer than the time between two of recycle's checks, so one comes first.
+          setTimeout(say, 1100, 'freed')
+        })
+      },
+    }),
+  )
+  await app.listening()
+  await app.line(/memory is too low.*once that has been under it/)
+  await app.get('/free')
+  await app.line('freed')
+  assert.equal(app.matching(/^listening/).length, 1)
+  await app.get('/leak')
+  await app.listening(2)
+})
