@@ -1,12 +1,14 @@
 const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
+const fs = require('node:fs')
+const { join } = require('node:path')
 const { test } = require('node:test')
 const { Totals } = require('../../dist/plugins/metrics/totals')
 const { freePort, request } = require('../support/client')
-const { launch, unless, until } = require('../support/launch')
+const { ROOT, folder, launch, run, unless, until } = require('../support/launch')
 const { fc, holds } = require('../support/property')
 
-const counting = ({ throng, web }, { port, poll }) =>
+const counting = ({ throng, web }, { port, poll, client }) =>
   throng({
     count: 2,
     plugins: [
@@ -14,7 +16,7 @@ const counting = ({ throng, web }, { port, poll }) =>
       require('thronged/reload').reload({ settle: 0 }),
     ],
     worker() {
-      const { Counter, Gauge, Histogram, Summary } = require('prom-client')
+      const { Counter, Gauge, Histogram, Summary } = require(client)
       const orders = new Counter({ name: 'orders_total', help: 'Orders.\nAll \\ of them.', labelNames: ['shop'] })
       const size = new Histogram({ name: 'order_bytes', help: 'Sizes.', buckets: [1, 10] })
       const wait = new Summary({ name: 'wait_seconds', help: 'Waits.' })
@@ -28,9 +30,9 @@ const counting = ({ throng, web }, { port, poll }) =>
     },
   })
 
-async function start(t, poll = 50) {
+async function start(t, poll = 50, client = 'prom-client') {
   const port = await freePort()
-  const app = launch(t, counting, { data: { port, poll } })
+  const app = launch(t, counting, { data: { port, poll, client } })
   await app.listening(2)
   const scrape = async () => (await request({ port, path: '/metrics' })).text
   const order = (count) => Promise.all(Array.from({ length: count }, () => app.get()))
@@ -94,3 +96,54 @@ test('a counter never falls, whatever its workers report', () =>
       before = total
     }
   }))
+
+test('metrics of @prometheus-io/client are served too', async (t) => {
+  const { app, order, shows } = await start(t, 50, '@prometheus-io/client')
+  await order(3)
+  for (const line of [`${ORDERS} 3`, 'order_bytes_sum 15', 'wait_seconds_count 3', 'pool_connections 6'])
+    await shows(line)
+  assert.equal(app.stderr, '')
+})
+
+test('@prometheus-io/client alone is enough, and metrics outside its default registry get a warning', async (t) => {
+  const port = await freePort()
+  const dir = folder(t, {
+    'index.js': `require('./dist')({
+      count: 1,
+      plugins: [require('./dist/plugins/metrics').metrics({ port: ${port}, poll: 50, app: true })],
+      worker: () => require(${JSON.stringify(join(ROOT, 'test/support/kit'))}).web(),
+    })`,
+  })
+  // A copy, from which prom-client cannot be found.
+  fs.cpSync(join(ROOT, 'dist'), join(dir, 'dist'), { recursive: true })
+  for (const name of ['@prometheus-io', 'signal-exit', 'ms'])
+    fs.symlinkSync(join(ROOT, 'node_modules', name), join(dir, 'node_modules', name))
+  const app = run(t, [process.execPath, 'index.js'], { dir, env: { NODE_PATH: '', LAUNCHER: join(dir, 'dist') } })
+  await app.listening()
+  await app.get()
+  await app.line('metrics app has found no metrics so far')
+  await until(async () => (await request({ port, path: '/metrics' })).text.includes('requests_total{status="200"} 1'))
+})
+
+test("series that no live worker reports give way to live ones, oldest first, with a histogram's buckets together", () => {
+  const totals = new Totals(assert.fail)
+  const report = (name, owner, count) => {
+    const group = (_, at) => [
+      { metricName: `${name}_bucket`, labels: { owner, at, le: '+Inf' }, value: '1' },
+      { metricName: `${name}_sum`, labels: { owner, at }, value: '1' },
+      { metricName: `${name}_count`, labels: { owner, at }, value: '1' },
+    ]
+    return { name, help: '', type: 'histogram', groups: Array.from({ length: count }, group) }
+  }
+  const linesOf = (owner) => totals.text().split(`owner="${owner}"`).length - 1
+  for (let worker = 1; worker <= 6; worker++) {
+    totals.note(worker, [report(`release${worker % 3}`, worker, 1000), report('shared', 'all', 1)])
+    totals.forget(worker - 1)
+    assert.equal(linesOf(worker), 3000)
+  }
+  assert.deepEqual([1, 2, 3, 4, 5].map(linesOf), [0, 0, 996, 3000, 3000])
+  assert.match(totals.text(), /^shared_count.* 6$/m)
+  // The same holds for series that a live worker has removed.
+  totals.note(6, [report('other', 'new', 3333)])
+  assert.equal(linesOf('new'), 9999)
+})

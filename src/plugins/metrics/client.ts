@@ -1,9 +1,27 @@
+// Loads prom-client, which is also published as @prometheus-io/client. Each name has a default registry of its own.
 import { peerError } from '../../kit/modules'
 
-export function loadPromClient(): typeof import('prom-client') {
+type Client = typeof import('prom-client')
+
+/** Those of the two that are installed. Throws if neither is. */
+export function loadClients(): [Client, ...Client[]] {
+  const clients: Client[] = []
+  const errors: unknown[] = []
+  // Each is named in a `try` of its own, so that a bundler takes it if it is there.
   try {
-    return require('prom-client')
+    clients.push(require('prom-client'))
   } catch (error) {
-    throw peerError('prom-client', 'a metrics port', error)
+    errors.push(error)
   }
+  try {
+    clients.push(require('@prometheus-io/client'))
+  } catch (error) {
+    errors.push(error)
+  }
+  const [first, ...others] = clients
+  if (first) return [first, ...others]
+  const isNewNameBroken = !/Cannot find (module|package) '@prometheus-io\/client'/.test(String(errors[1]))
+  throw isNewNameBroken
+    ? peerError('@prometheus-io/client', 'a metrics port', errors[1])
+    : peerError('prom-client', 'a metrics port', errors[0])
 }

@@ -15,7 +15,7 @@ export interface MetricsOptions {
   poll?: Duration | undefined
   /** Whether the workers' console output goes to the adaptor instead of the terminal. Default: `false`. */
   console?: boolean | undefined
-  /** A port on which the master serves Prometheus text at `/metrics`. Needs the package `prom-client`. */
+  /** A port on which the master serves Prometheus text at `/metrics`. Needs `prom-client` or `@prometheus-io/client`. */
   port?: number | string | undefined
   /** Default: `'127.0.0.1'`. */
   host?: string | undefined
@@ -44,7 +44,11 @@ export function metrics(options: MetricsOptions): Plugin {
   }
   return {
     name: 'metrics',
-    master: (cluster) => collect(cluster, settings),
+    master(cluster) {
+      if (settings.port === undefined && text('metrics host', given.host))
+        cluster.log.warn('metrics host does nothing without a port')
+      return collect(cluster, settings)
+    },
     worker: (self) => record(self, settings),
   }
 }

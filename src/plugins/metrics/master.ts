@@ -3,7 +3,7 @@ import type { Cluster } from '../../contract'
 import { now } from '../../kit/clock'
 import { loadModule } from '../../kit/modules'
 import { invalid } from '../../kit/readers'
-import { Feed } from './feed'
+import { AdaptorQueue } from './adaptor-queue'
 import { servePrometheus } from './prometheus'
 import { type Adaptor, type Batch, CHANNEL, type Settings } from './protocol'
 
@@ -13,23 +13,23 @@ export async function collect(cluster: Cluster, { adaptor, port, host }: Setting
   const loaded = typeof adaptor === 'string' ? await loadModule(adaptor) : adaptor
   if (adaptor && typeof loaded !== 'function')
     throw invalid('metrics adaptor', 'a module that exports a function', adaptor)
-  const feed = adaptor ? new Feed(loaded as Adaptor, cluster.log) : undefined
+  const queue = adaptor ? new AdaptorQueue(loaded as Adaptor, cluster.log) : undefined
   const prometheus = port === undefined ? undefined : await servePrometheus(cluster, { port, host })
 
-  const dropped = { total: 0, told: 0, toldAt: -Infinity }
-  const tellDropped = (): void => {
-    if (dropped.total === dropped.told) return
+  const dropped = { total: 0, warnedOf: 0, warnedAt: -Infinity }
+  const warnOfDropped = (): void => {
+    if (dropped.total === dropped.warnedOf) return
     cluster.log.warn(`metrics has dropped ${dropped.total} records so far, since the adaptor or the master is too slow`)
-    Object.assign(dropped, { told: dropped.total, toldAt: now() })
+    Object.assign(dropped, { warnedOf: dropped.total, warnedAt: now() })
   }
   cluster.channel<Batch>(CHANNEL).on((batch, worker) => {
-    const lost = batch.dropped + (feed?.offer(worker.pid, batch) === false ? batch.count : 0)
+    const lost = batch.dropped + (queue?.offer(worker.pid, batch) === false ? batch.count : 0)
     prometheus?.(batch, worker, lost)
     dropped.total += lost
-    if (now() - dropped.toldAt > WARNING_PAUSE) tellDropped()
+    if (now() - dropped.warnedAt > WARNING_PAUSE) warnOfDropped()
   })
   cluster.onStop(async () => {
-    dropped.total += (await feed?.finish()) ?? 0
-    tellDropped()
+    dropped.total += (await queue?.finish()) ?? 0
+    warnOfDropped()
   })
 }

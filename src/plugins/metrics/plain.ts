@@ -11,7 +11,7 @@ const OBJECT_COST = 64
 export function plainCopy(values: unknown[]): { copy: unknown[]; size: number } {
   let size = 0
   let objects = 0
-  const above: object[] = []
+  const ancestors: object[] = []
 
   function copyOf(value: unknown): unknown {
     size += 8
@@ -24,16 +24,16 @@ export function plainCopy(values: unknown[]): { copy: unknown[]; size: number } 
       size += kept.length
       return kept === whole ? whole : `${kept}[cut]`
     }
-    if (above.includes(value)) return '[Circular]'
-    if (above.length > MOST_DEPTH) return '[too deep]'
+    if (ancestors.includes(value)) return '[Circular]'
+    if (ancestors.length > MOST_DEPTH) return '[too deep]'
     objects++
-    above.push(value)
+    ancestors.push(value)
     try {
       return copyOfObject(value)
     } catch {
       return '[unreadable]'
     } finally {
-      above.pop()
+      ancestors.pop()
     }
   }
 

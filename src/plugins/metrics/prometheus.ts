@@ -3,7 +3,7 @@ import type { Cluster, WorkerInfo } from '../../contract'
 import { serveEndpoint } from '../../kit/endpoint'
 import type { Family } from './app'
 import { APP_CHANNEL } from './app'
-import { loadPromClient } from './client'
+import { loadClients } from './client'
 import { type Batch, recordsOf } from './protocol'
 import { Totals } from './totals'
 
@@ -14,7 +14,7 @@ export async function servePrometheus(
   cluster: Cluster,
   address: { port: number; host: string },
 ): Promise<(batch: Batch, worker: WorkerInfo, dropped: number) => void> {
-  const { Registry, Counter, Gauge, Histogram } = loadPromClient()
+  const [{ Registry, Counter, Gauge, Histogram }] = loadClients()
   const registry = new Registry()
   const named = (
     name: string,

@@ -6,7 +6,7 @@ import { every, within } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { onAnswered, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
 import { appReporter } from './app'
-import { Outbox } from './outbox'
+import { Batcher } from './batcher'
 import { plainCopy } from './plain'
 import type { Settings } from './protocol'
 
@@ -15,15 +15,15 @@ const LOOP_RESOLUTION = 20
 const LAST_REPORT = 500
 
 export function record(self: Self, { adaptor, poll, console: redirects, port, app }: Settings): void {
-  const outbox = new Outbox(self)
+  const batcher = new Batcher(self)
 
-  onAnswered(self, (began, status, url) => outbox.addRequest(began, status, adaptor ? url : ''))
+  onAnswered(self, (began, status, url) => batcher.addRequest(began, status, adaptor ? url : ''))
 
   const loop = port === undefined ? undefined : monitorEventLoopDelay({ resolution: LOOP_RESOLUTION })
   loop?.enable()
   const sample = (): void => {
-    outbox.add({ type: 'metrics', subtype: 'memory', data: process.memoryUsage() }, 200)
-    outbox.flush(loop && Math.max(loop.max / 1e6 - LOOP_RESOLUTION, 0))
+    batcher.add({ type: 'metrics', subtype: 'memory', data: process.memoryUsage() }, 200)
+    batcher.flush(loop && Math.max(loop.max / 1e6 - LOOP_RESOLUTION, 0))
     loop?.reset()
   }
   sample()
@@ -40,16 +40,21 @@ export function record(self: Self, { adaptor, poll, console: redirects, port, ap
     err: textOf(error).slice(0, 8192),
     stack: error instanceof Error ? error.stack?.slice(0, 8192) : undefined,
   })
-  let guarded: RequestError | undefined
+  let lastRequestError: RequestError | undefined
   subscribe(REQUEST_ERRORS, (message) => {
-    guarded = message as RequestError
-    const data = { ...describe(guarded.error), start: guarded.start, elapsed: Date.now() - guarded.start }
-    outbox.add({ type: 'error', subtype: 'request', data }, 2048)
+    lastRequestError = message as RequestError
+    const data = {
+      ...describe(lastRequestError.error),
+      start: lastRequestError.start,
+      elapsed: Date.now() - lastRequestError.start,
+    }
+    batcher.add({ type: 'error', subtype: 'request', data }, 2048)
   })
   process.on('uncaughtExceptionMonitor', (error) => {
     // guard's monitor runs first, and has just published an error that belongs to a request.
-    if (guarded?.error !== error) outbox.add({ type: 'error', subtype: 'application', data: describe(error) }, 2048)
-    guarded = undefined
+    if (lastRequestError?.error !== error)
+      batcher.add({ type: 'error', subtype: 'application', data: describe(error) }, 2048)
+    lastRequestError = undefined
   })
 
   if (!redirects) return
@@ -60,7 +65,7 @@ export function record(self: Self, { adaptor, poll, console: redirects, port, ap
       // With no master to take it, the terminal is better than nowhere.
       if (!process.connected) return print(...args)
       const { copy, size } = plainCopy(args)
-      outbox.add({ type: 'console', subtype: subtypes[method], data: copy }, 50 + size)
+      batcher.add({ type: 'console', subtype: subtypes[method], data: copy }, 50 + size)
     }
   }
 }

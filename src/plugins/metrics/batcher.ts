@@ -8,10 +8,10 @@ const BATCH_DELAY = 100
 const BATCH_SIZE = 32 * 1024
 /** What may wait for a master that is not reading. */
 const MOST_UNSENT = 16 * 2 ** 20
-/** A batch that waits costs kilobytes. Past this many, even a worker that is ending fills them. */
+/** An unsent batch costs kilobytes. Past this many, even a stopping worker waits for a batch to fill. */
 const MOST_SMALL_BATCHES = 500
 
-export class Outbox {
+export class Batcher {
   private batch = emptyBatch()
   /** The batch's origin, on the clock of `performance.now()`. */
   private origin = performance.now()

@@ -10,11 +10,11 @@ const MOST_QUEUED = 16 * 2 ** 20
 const MOST_PENDING = 1000
 /** The adaptor is called for this long before the master gets a turn. */
 const SLICE = 10
-/** Within the second that the master's hooks have at the least. */
+/** Less than the second that the master's onStop hooks are sure to get. */
 const FINISH_WAIT = 900
 const ERROR_PAUSE = 10_000
 
-export class Feed {
+export class AdaptorQueue {
   private readonly queue: { pid: number; batch: Batch; records: ReturnType<typeof recordsOf>; left: number }[] = []
   private queued = 0
   private pending = 0
