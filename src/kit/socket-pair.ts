@@ -5,17 +5,17 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { attempt } from './attempt'
 
-/** The rest of a socket's path must fit in about 100 bytes. */
-const LONGEST_FOLDER = 80
+/** A socket's path may have 103 bytes on macOS, of which `/thronged-XXXXXX/pair` takes 21. */
+const LONGEST_BASE = 82
 
-/** A container with a read-only file system often still has /dev/shm. */
 function privateFolder(): string {
-  const fits = (folder: string): boolean => Buffer.byteLength(folder) <= LONGEST_FOLDER
-  for (const base of [tmpdir(), '/dev/shm'].filter(fits)) {
+  const temporary = Buffer.byteLength(tmpdir()) <= LONGEST_BASE ? tmpdir() : '/tmp'
+  // A container with a read-only file system often still has /dev/shm.
+  for (const base of [temporary, '/dev/shm']) {
     const folder = attempt(() => mkdtempSync(join(base, 'thronged-')))
     if (folder) return folder
   }
-  throw new Error(`neither ${tmpdir()} nor /dev/shm can hold a socket; set TMPDIR to a short, writable path`)
+  throw new Error(`neither ${temporary} nor /dev/shm can hold a socket; set TMPDIR to a short, writable path`)
 }
 
 /** Two paused sockets, joined to each other. Their address exists for an instant, in a folder of this user's alone. */
