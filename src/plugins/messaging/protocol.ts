@@ -9,10 +9,10 @@ export const MOST_WAITING = { messages: 10_000, bytes: 64 * 2 ** 20 }
 /** What a waiting message costs beyond its text, so that small ones are bounded too. */
 const MESSAGE_COST = 512
 
+/** What a message counts against a limit. Its value counts as serialized, not as the longer base64 that carries it. */
 export function sizeOf(message: ToRouter | FromRouter): number {
-  return (
-    MESSAGE_COST + ('value' in message ? message.value.length : 0) + ('topic' in message ? message.topic.length : 0)
-  )
+  const value = 'value' in message ? Buffer.byteLength(message.value, 'base64') : 0
+  return MESSAGE_COST + value + ('topic' in message ? message.topic.length : 0)
 }
 
 /** `value` is V8's serialization, in base64. A `ref` makes a letter a request. */
