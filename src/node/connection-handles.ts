@@ -1,9 +1,11 @@
 // Moves connections between processes. They travel as bare handles: a `Socket` would start to read on arrival, and
 // take bytes that belong to the next process.
+// Undocumented: a socket's `_handle`, `_parent` and `_server`, its `handle` option, and a server's `_connections`.
 import type { SendHandle } from 'node:child_process'
 import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
+import type { Cluster, Self, WorkerInfo } from '../contract'
 
-export type Handle = SendHandle & { close(): void }
+export type Handle = SendHandle & { close(): void; readStop(): void }
 
 export function handleOf(socket: Socket): Handle {
   return Reflect.get(socket, '_handle')
@@ -21,11 +23,45 @@ export function unpause(socket: Socket): void {
   Object.assign(socket, { readableFlowing: null }).read(0)
 }
 
-/** Sends `socket` with `send`, and closes this process's copy of it. */
-export async function giveAway(socket: Socket, send: (handle: Handle) => Promise<boolean>): Promise<void> {
+/**
+ * Sends `socket` with `send`, and closes this process's copy once the receiver has acknowledged it: macOS loses a socket
+ * that is closed sooner.
+ */
+async function giveAway(
+  socket: Socket,
+  send: (handle: Handle) => Promise<boolean>,
+  sendEmpty: () => Promise<boolean>,
+): Promise<void> {
   socket.on('error', () => {})
-  await send(handleOf(socket))
+  const handle = handleOf(socket)
+  // What arrives from now on is for the receiver to read.
+  handle.readStop()
+  // Node does not report the acknowledgement, but it holds the next message back until that has come.
+  await Promise.all([send(handle), sendEmpty()])
   socket.destroy()
+}
+
+/** The channel of the empty message that follows each socket. A plugin's own may refuse a message that it does not know. */
+const EMPTY_CHANNEL = 'after-socket'
+
+/** Runs in a worker. `send` must send the handle to the master at once. */
+export function giveToMaster(self: Self, socket: Socket, send: (handle: Handle) => Promise<boolean>): Promise<void> {
+  return giveAway(socket, send, () => self.channel<never, null>(EMPTY_CHANNEL).send(null))
+}
+
+/** Runs in the master. `send` must send the handle at once to `worker`, which has called `expectSockets`. */
+export function giveToWorker(
+  cluster: Cluster,
+  worker: WorkerInfo,
+  socket: Socket,
+  send: (handle: Handle) => Promise<boolean>,
+): Promise<void> {
+  return giveAway(socket, send, () => cluster.channel<never, null>(EMPTY_CHANNEL).send(worker, null))
+}
+
+/** Runs in a worker, which would otherwise keep each empty message for a listener to come. */
+export function expectSockets(self: Self): void {
+  self.channel(EMPTY_CHANNEL).on(() => {})
 }
 
 /** A socket for a connection from another process, counted as the server's own so that `close()` waits for it. */

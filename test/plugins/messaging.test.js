@@ -228,3 +228,56 @@ test('a frame past the limit is refused on its header, also with no error listen
   await once(stream, 'close')
   assert.ok(stream.destroyed)
 })
+
+test('64 messages of 1 MB may wait for a slot, and be on their way from a worker, and no more', async (t) => {
+  const app = launch(t, ({ throng, say }) => {
+    const bus = require('thronged/messaging').messaging()
+    const value = Buffer.alloc(2 ** 20)
+    let received = 0
+    bus.on('one', () => received++)
+    bus.on('flood', () => {
+      let sent = 0
+      try {
+        for (; ; sent++) bus.send('master', 'nothing', value)
+      } catch {
+        say('counts', JSON.stringify({ received, sent }))
+      }
+    })
+    throng({
+      count: 1,
+      plugins: [bus],
+      master(cluster) {
+        for (let sent = 0; sent < 70; sent++) bus.send(0, 'one', value)
+        cluster.on('started', () => bus.on('first', () => bus.send(0, 'flood')))
+      },
+      worker: () => bus.on('one', () => received === 10 && bus.send('master', 'first')),
+    })
+  })
+  assert.deepEqual(await app.json('counts'), { received: 64, sent: 64 })
+})
+
+test("the master keeps a stream's socket open until the worker has acknowledged it, as macOS needs", async (t) => {
+  const app = launch(t, ({ throng, say, blockUntil }) => {
+    const bus = require('thronged/messaging').messaging()
+    throng({
+      count: 1,
+      plugins: [bus],
+      master() {
+        const sockets = []
+        for (const name of ['net.client.socket', 'net.server.socket'])
+          require('node:diagnostics_channel').subscribe(name, ({ socket }) => {
+            sockets.push(socket.on('close', () => say('closed')))
+          })
+        bus.onPeer(() => setImmediate(() => say('open', sockets.filter(({ destroyed }) => !destroyed).length)))
+      },
+      worker() {
+        bus.onPeer(() => say('has stream'))
+        blockUntil('read')
+      },
+    })
+  })
+  assert.equal(await app.json('open'), 2)
+  app.open('read')
+  await app.line('has stream')
+  await app.line('closed')
+})

@@ -7,7 +7,7 @@ import { after } from '../../kit/clock'
 import { optionsOf } from '../../kit/known-options'
 import { stackOf, textOf } from '../../kit/log'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
-import { socketFrom, unpause } from '../../node/connection-handles'
+import { expectSockets, socketFrom, unpause } from '../../node/connection-handles'
 import { whatCannotPass } from '../../node/runtime'
 import { encode } from './frames'
 import { Outlet } from './outlet'
@@ -123,6 +123,7 @@ export function messaging(): Bus {
 
     worker(self) {
       const channel = self.channel<FromRouter, ToRouter>('messaging')
+      expectSockets(self)
       channel.on((message, handle) => receive(message, handle && socketFrom(handle)))
       process.once('disconnect', () => rejectAll('the master was gone before the reply came'))
       let unsent = 0

@@ -5,7 +5,7 @@ import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
 import { after, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
-import { giveAway } from '../../node/connection-handles'
+import { giveToWorker } from '../../node/connection-handles'
 import { Outlet } from './outlet'
 import { type Address, type FromRouter, type Letter, MOST_WAITING, type Reply, sizeOf, type ToRouter } from './protocol'
 
@@ -181,7 +181,7 @@ export class Router {
     const hand = (socket: Socket, party: Party, other: Party): void => {
       const message: FromRouter = { kind: 'peer', peer: addressOf(other) }
       if (party === 'master') this.toMaster(message, socket)
-      else void giveAway(socket, (handle) => this.channel.send(party, message, handle))
+      else void giveToWorker(this.cluster, party, socket, (handle) => this.channel.send(party, message, handle))
     }
     for (const peer of this.peers) {
       socketPair().then(

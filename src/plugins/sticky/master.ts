@@ -3,7 +3,7 @@ import type { Cluster, WorkerInfo } from '../../contract'
 import { every, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
-import { giveAway, type Handle, handleOf } from '../../node/connection-handles'
+import { giveToWorker, type Handle, handleOf } from '../../node/connection-handles'
 import type { FromRelay, ToRelay } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another as soon as there is one. */
@@ -82,7 +82,7 @@ export function relay(cluster: Cluster): void {
   async function link({ slot, server, ref }: Extract<ToRelay, { kind: 'link' }>, asker: WorkerInfo): Promise<void> {
     try {
       const [near, far] = await socketPair()
-      void giveAway(near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
+      void giveToWorker(cluster, asker, near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
       const message = { kind: 'adopt', server, isLink: true } as const
       dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
     } catch (error) {

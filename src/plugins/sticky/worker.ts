@@ -8,7 +8,14 @@ import type { Self, WorkerChannel } from '../../contract'
 import { after } from '../../kit/clock'
 import { PRIVATE } from '../../kit/requests'
 import { respondWith } from '../../kit/respond'
-import { acceptPaused, adoptedSocket, giveAway, socketFrom, unpause } from '../../node/connection-handles'
+import {
+  acceptPaused,
+  adoptedSocket,
+  expectSockets,
+  giveToMaster,
+  socketFrom,
+  unpause,
+} from '../../node/connection-handles'
 import { type By, clientOf, slotOf } from './choose'
 import { headOf, Links } from './forward'
 import { restoreOrigin } from './origin'
@@ -24,6 +31,7 @@ type Adopt = (handle: SendHandle, message: Extract<FromRelay, { kind: 'adopt' }>
 type Emit = EventEmitter['emit']
 
 export function route(self: Self, by: By): void {
+  expectSockets(self)
   const router = new Router(self)
   // A shed client would only come back to the same slot.
   if (by === 'ip') self.keepConnections()
@@ -170,7 +178,7 @@ class Router {
 
   private pass(socket: Socket, message: Extract<ToRelay, { kind: 'pass' }>): void {
     this.passing++
-    void giveAway(socket, (handle) => this.channel.send(message, handle)).finally(() => this.passing--)
+    void giveToMaster(this.self, socket, (handle) => this.channel.send(message, handle)).finally(() => this.passing--)
   }
 
   /** The client's slot, unless this worker is to serve it. */
