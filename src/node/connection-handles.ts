@@ -11,6 +11,11 @@ export function handleOf(socket: Socket): Handle {
   return Reflect.get(socket, '_handle')
 }
 
+/** The socket under a TLS socket, and any other socket itself. */
+export function tcpSocketOf(socket: Socket): Socket {
+  return (socket as (Socket & { _parent?: Socket }) | undefined)?._parent ?? socket
+}
+
 export function socketFrom(
   handle: SendHandle,
   options: { allowHalfOpen?: boolean; pauseOnCreate?: boolean } = {},

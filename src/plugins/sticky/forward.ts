@@ -1,63 +1,92 @@
-// Runs in a worker: passes one request to another worker, for a connection that several clients share.
-import { Agent, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http'
-import type { Socket } from 'node:net'
-import { pipeline } from 'node:stream'
+// Runs in a worker: has another worker answer one request, and sends that answer on unchanged.
+import { type Agent, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http'
 import { FORWARDED } from '../../kit/requests'
-import { respondWith } from '../../kit/respond'
+import { pipeBody, respondWith } from '../../kit/respond'
+import { rewriteHead, writeInformational } from '../../node/response-head'
+import { type Header, HOP_BY_HOP, lineOf, pairsOf } from './headers'
 import { originHeader } from './origin'
 
-function without(unwanted: RegExp, rawHeaders: string[]): string[] {
-  return rawHeaders.filter((_, index) => !unwanted.test(rawHeaders[index - (index % 2)] as string))
-}
+type Head = Pick<IncomingMessage, 'statusCode' | 'statusMessage'>
 
 /** The bytes of a request's head, as the client sent them, with its origin if it goes over a link. */
 export function headOf(request: IncomingMessage, overLink: boolean): Buffer {
-  const headers = [...(overLink ? originHeader(request) : []), ...request.rawHeaders]
-  const lines = headers.map((part, index) => part + (index % 2 ? '\r\n' : ': ')).join('')
-  return Buffer.from(`${request.method} ${request.url} HTTP/${request.httpVersion}\r\n${lines}\r\n`, 'latin1')
+  const headers = [...(overLink ? [originHeader(request)] : []), ...pairsOf(request.rawHeaders)]
+  const lines = [`${request.method} ${request.url} HTTP/${request.httpVersion}`, ...headers.map(lineOf)]
+  return Buffer.from(`${lines.join('\r\n')}\r\n\r\n`, 'latin1')
 }
 
-/** Keeps links to one worker open, for one request at a time each. */
-export class Links extends Agent {
-  constructor(open: () => Promise<Socket>) {
-    super({ keepAlive: true })
-    const createConnection = (_options: unknown, done: (error: unknown, link?: Socket) => void): void => {
-      open().then((link) => done(null, link), done)
-    }
-    Object.assign(this, { createConnection })
-  }
+export interface Forwarding {
+  links: Agent
+  /** Whether Node has dealt with the request's `Expect: 100-continue` in this worker. */
+  isContinued: boolean
+  /** Whether the client's connection is to close when its link does. */
+  closesWithLink: boolean
+}
 
-  /** Closes each link as soon as it is free. */
-  retire(): void {
-    this.maxFreeSockets = 0
-    for (const link of Object.values(this.freeSockets).flat()) link?.destroy()
-  }
+export function forward(request: IncomingMessage, response: ServerResponse, forwarding: Forwarding): void {
+  Object.assign(request, { [FORWARDED]: true })
+  const headers = pairsOf(request.rawHeaders).filter(([name]) => !HOP_BY_HOP.test(name))
+  // HTTP/1.0 needs no Host, but the link speaks 1.1.
+  if (request.headers.host === undefined) headers.push(['Host', ''])
+  const onward = httpRequest({
+    agent: forwarding.links,
+    method: request.method,
+    path: request.url,
+    headers: [originHeader(request, HOP_BY_HOP), ...headers].flat(),
+    maxHeaderSize: 2 ** 20,
+  })
+  onward.maxHeadersCount = 0
+  // The timeout that counts is the link's, which the app's handler may change.
+  request.socket.setTimeout(0)
 
-  forward(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
-    Object.assign(request, { [FORWARDED]: true })
-    const headers = [...originHeader(request), ...without(/^(connection|keep-alive)$/i, request.rawHeaders)]
-    // HTTP/1.0 needs no Host, but the link speaks 1.1.
-    if (request.headers.host === undefined) headers.push('Host', '')
-    const onward = httpRequest({
-      agent: this,
-      method: request.method,
-      path: request.url,
-      headers,
-      maxHeaderSize: 2 ** 20,
-    })
-    onward.on('error', () => response.headersSent || respondWith(response, 502))
-    onward.on('close', () => request.unpipe().resume())
-    if (awaitsContinue) onward.on('continue', () => response.writeContinue())
-    onward.on('response', (answer) => {
-      const kept = without(/^(connection|keep-alive|transfer-encoding)$/i, answer.rawHeaders)
-      for (let at = 0; at < kept.length; at += 2) response.appendHeader(kept[at] as string, kept[at + 1] as string)
-      response.writeHead(answer.statusCode ?? 502, answer.statusMessage)
-      // An event stream may send its head long before its first event.
-      if (answer.headers['content-length'] === undefined) response.flushHeaders()
-      answer.on('end', () => response.addTrailers(answer.trailers))
-      pipeline(answer, response, () => {})
-    })
-    response.on('close', () => response.writableFinished || onward.destroy())
-    request.on('end', () => onward.addTrailers(request.trailers)).pipe(onward)
-  }
+  let { isContinued } = forwarding
+  onward.on('information', (head) => {
+    if (head.statusCode !== 100)
+      writeInformational(response, [statusLine(head), ...pairsOf(head.rawHeaders).map(lineOf)])
+    else if (isContinued) isContinued = false
+    else response.writeContinue()
+  })
+  onward.on('response', (answer) => {
+    if (forwarding.closesWithLink && /\bclose\b/i.test(answer.headers.connection ?? ''))
+      response.shouldKeepAlive = false
+    copyHead(answer, response)
+    answer.on('end', () => response.addTrailers(pairsOf(answer.rawTrailers)))
+    pipeBody(answer, response)
+  })
+  onward.on('error', () => {})
+  onward.on('close', () => {
+    request.unpipe().resume()
+    if (!response.headersSent) respondWith(response, 502)
+  })
+  response.on('close', () => response.writableFinished || onward.destroy())
+  request.on('end', () => onward.addTrailers(pairsOf(request.rawTrailers))).pipe(onward)
+}
+
+function statusLine({ statusCode, statusMessage }: Head): string {
+  return `HTTP/1.1 ${statusCode} ${statusMessage}`
+}
+
+/** Node is told of the framing alone, and decides on `Connection` and `Keep-Alive`. The other lines are the answer's. */
+function copyHead(answer: IncomingMessage, response: ServerResponse): void {
+  const all = pairsOf(answer.rawHeaders)
+  const headers = response.req.httpVersion === '1.0' ? withoutAddedFraming(all) : all
+  const framing = headers.filter(([name]) => /^(content-length|transfer-encoding)$/i.test(name))
+  // Keeps Node from chunking a body that is meant to end with the connection.
+  if (framing.length === 0) response.removeHeader('Transfer-Encoding')
+  response.writeHead(answer.statusCode ?? 502, framing.flat())
+  rewriteHead(response, (lines) => {
+    const own = lines.filter((line) => HOP_BY_HOP.test(line.split(':', 1)[0] as string))
+    const kept = headers.flatMap((header) => (HOP_BY_HOP.test(header[0]) ? own.splice(0) : lineOf(header)))
+    return [statusLine(answer), ...kept, ...own]
+  })
+  // An event stream may send its head long before its first event. flushHeaders() would send it as UTF-8.
+  const hasBody = response.req.method !== 'HEAD' && answer.statusCode !== 204 && answer.statusCode !== 304
+  if (hasBody && answer.headers['content-length'] === undefined) response.write('', 'latin1')
+}
+
+/** Node has framed the answer for the link's HTTP/1.1. A length that it worked out itself is the last header. */
+function withoutAddedFraming(headers: Header[]): Header[] {
+  return headers.filter(
+    ([name], at) => !/^transfer-encoding$/i.test(name) && !(name === 'Content-Length' && at === headers.length - 1),
+  )
 }

@@ -4,7 +4,7 @@ import { every, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
 import { giveToWorker, type Handle, handleOf } from '../../node/connection-handles'
-import type { FromRelay, ToRelay } from './protocol'
+import type { Adoption, FromRelay, ToRelay } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another as soon as there is one. */
 const LONGEST_WAIT = 10_000
@@ -12,18 +12,21 @@ const LONGEST_WAIT = 10_000
  * A connection is closed once workers have been ready this long with none that has its server, which the app must have
  * given up. Not at once: a worker is ready when the first of its servers listens.
  */
-const LONGEST_UNWANTED = 10_000
+const LONGEST_WITHOUT_SERVER = 10_000
 /** Past this many, connections do not wait at all. */
 const MOST_WAITING = 1000
 /** Past this many that workers have not taken yet, as when one hangs, connections are closed. */
 const MOST_SENT = 10_000
 
-interface Parcel {
+/** A connection on its way to a worker. */
+interface Transfer {
   slot: number
-  message: Omit<Extract<FromRelay, { kind: 'adopt' }>, 'ref'>
+  message: Omit<Adoption, 'ref'>
   handle: Handle
+  /** Whether it has waited `LONGEST_WAIT`. */
   isOverdue?: boolean
-  unwantedSince?: number | undefined
+  /** Since when workers have been ready with none that has its server. */
+  withoutServerSince?: number | undefined
   /** Closes the master's copy. */
   close(): void
 }
@@ -32,58 +35,62 @@ export function relay(cluster: Cluster): void {
   const channel = cluster.channel<ToRelay, FromRelay>('sticky')
   /** The servers of each worker that can still take a connection. */
   const servers = new Map<number, Set<string>>()
-  const waiting = new Map<Parcel, () => void>()
+  /** With the function that cancels the timer of each. */
+  const waiting = new Map<Transfer, () => void>()
   /** Kept until the worker has them, so that one which hangs or dies first loses none. */
-  const sent = new Map<number, { parcel: Parcel; to: number }>()
+  const sent = new Map<number, { transfer: Transfer; to: number }>()
   let lastRef = 0
   let stopping = false
 
-  function dispatch(parcel: Parcel): void {
-    const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === parcel.slot)
+  function dispatch(transfer: Transfer): void {
+    const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === transfer.slot)
     const workers = cluster.workers()
     const [target] = workers
-      .filter(({ id }) => servers.get(id)?.has(parcel.message.server))
+      .filter(({ id }) => servers.get(id)?.has(transfer.message.server))
       .sort((a, b) => rank(b) - rank(a))
-    if (target || workers.every(({ state }) => state !== 'ready')) parcel.unwantedSince = undefined
-    else parcel.unwantedSince ??= now()
-    const isAbandoned = now() - (parcel.unwantedSince ?? Infinity) >= LONGEST_UNWANTED
-    if (!stopping && (target ? awaitsOwner(parcel) && !parcel.isOverdue : !isAbandoned)) {
+    if (target || workers.every(({ state }) => state !== 'ready')) transfer.withoutServerSince = undefined
+    else transfer.withoutServerSince ??= now()
+    const isAbandoned = now() - (transfer.withoutServerSince ?? Infinity) >= LONGEST_WITHOUT_SERVER
+    if (!stopping && (target ? awaitsOwner(transfer) && !transfer.isOverdue : !isAbandoned)) {
       // One that waits already keeps its place, and its time limit.
-      if (waiting.has(parcel)) return
+      if (waiting.has(transfer)) return
       if (waiting.size < MOST_WAITING)
         return void waiting.set(
-          parcel,
-          every(LONGEST_WAIT, () => dispatch(Object.assign(parcel, { isOverdue: true }))),
+          transfer,
+          every(LONGEST_WAIT, () => dispatch(Object.assign(transfer, { isOverdue: true }))),
         )
     }
-    waiting.get(parcel)?.()
-    waiting.delete(parcel)
-    if (!target || sent.size >= MOST_SENT) return parcel.close()
+    waiting.get(transfer)?.()
+    waiting.delete(transfer)
+    if (!target || sent.size >= MOST_SENT) return transfer.close()
     const ref = ++lastRef
-    sent.set(ref, { parcel, to: target.id })
-    void channel.send(target, { ...parcel.message, ref }, parcel.handle)
+    sent.set(ref, { transfer, to: target.id })
+    void channel.send(target, { ...transfer.message, ref }, transfer.handle)
   }
 
-  function announce(): void {
+  function sendOwners(): void {
     const workers = cluster.workers()
     const owners = Array.from({ length: cluster.count }, (_, slot) => cluster.owner(slot)?.id ?? null)
     for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
     dispatchWaiting()
   }
 
-  function awaitsOwner({ slot }: Parcel): boolean {
+  function awaitsOwner({ slot }: Transfer): boolean {
     return slot < cluster.count && !cluster.owner(slot)
   }
 
   function dispatchWaiting(): void {
-    for (const parcel of [...waiting.keys()]) dispatch(parcel)
+    for (const transfer of [...waiting.keys()]) dispatch(transfer)
   }
 
-  async function link({ slot, server, ref }: Extract<ToRelay, { kind: 'link' }>, asker: WorkerInfo): Promise<void> {
+  async function link(
+    { slot, server, ref, origin }: Extract<ToRelay, { kind: 'link' }>,
+    asker: WorkerInfo,
+  ): Promise<void> {
     try {
       const [near, far] = await socketPair()
       void giveToWorker(cluster, asker, near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
-      const message = { kind: 'adopt', server, isLink: true } as const
+      const message = { kind: 'adopt', server, isLink: true, origin } as const
       dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
     } catch (error) {
       cluster.log.error(`sticky could not join two workers: ${textOf(error)}`)
@@ -91,14 +98,14 @@ export function relay(cluster: Cluster): void {
     }
   }
 
-  cluster.on('fork', announce).on('ready', announce).on('leave', announce)
+  cluster.on('fork', sendOwners).on('ready', sendOwners).on('leave', sendOwners)
   cluster.on('exit', ({ id }) => {
     servers.delete(id)
-    for (const [ref, { parcel, to }] of sent) if (to === id && sent.delete(ref)) dispatch(parcel)
+    for (const [ref, { transfer, to }] of sent) if (to === id && sent.delete(ref)) dispatch(transfer)
   })
   cluster.on('stopping', () => {
     stopping = true
-    announce()
+    sendOwners()
   })
   channel.on((message, worker, received) => {
     if (message.kind === 'server') {
@@ -107,13 +114,13 @@ export function relay(cluster: Cluster): void {
       dispatchWaiting()
     } else if (message.kind === 'link') void link(message, worker)
     else if (message.kind === 'adopted') {
-      sent.get(message.ref)?.parcel.close()
+      sent.get(message.ref)?.transfer.close()
       sent.delete(message.ref)
     } else if (message.kind === 'pass') {
       const { slot, server, head } = message
       const handle = received as Handle
       dispatch({ slot, message: { kind: 'adopt', server, head }, handle, close: () => handle.close() })
-    } else {
+    } else if (message.kind === 'finish') {
       servers.delete(worker.id)
       void channel.send(worker, { kind: 'finished' })
     }

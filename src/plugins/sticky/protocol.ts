@@ -4,8 +4,8 @@ export type ToRelay =
   | { kind: 'server'; server: string }
   /** Comes with a client's connection. `head` is what has been read from it, in base64. */
   | { kind: 'pass'; slot: number; server: string; head?: string | undefined }
-  /** Asks for a private connection to that server in the slot's worker. */
-  | { kind: 'link'; slot: number; server: string; ref: number }
+  /** Asks for a link: a private connection to that server in the slot's worker. */
+  | { kind: 'link'; slot: number; server: string; ref: number; origin?: unknown[] | undefined }
   /** The worker has the connection that came with this `ref`. */
   | { kind: 'adopted'; ref: number }
   /** The worker is about to exit. */
@@ -14,8 +14,19 @@ export type ToRelay =
 export type FromRelay =
   /** The id of the worker that serves each slot, or null where none is ready. */
   | { kind: 'owners'; owners: (number | null)[] }
-  | { kind: 'adopt'; ref: number; server: string; head?: string | undefined; isLink?: true }
+  | Adoption
   /** Comes with the asker's end, unless the link could not be made. */
   | { kind: 'linked'; ref: number }
   /** No more connections will be sent. */
   | { kind: 'finished' }
+
+/** Comes with a connection for the worker to serve. */
+export interface Adoption {
+  kind: 'adopt'
+  ref: number
+  server: string
+  head?: string | undefined
+  isLink?: true
+  /** The fields that a link's socket is to show, such as the client's address. */
+  origin?: unknown[] | undefined
+}

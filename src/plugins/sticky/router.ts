@@ -1,0 +1,101 @@
+// Runs in a worker: knows which worker serves each slot, and moves connections there through the master.
+import type { SendHandle } from 'node:child_process'
+import type { Server, Socket } from 'node:net'
+import type { Self, WorkerChannel } from '../../contract'
+import { expectSockets, giveToMaster, socketFrom } from '../../node/connection-handles'
+import { slotOf } from './choose'
+import type { LinksBySlot } from './links'
+import type { Adoption, FromRelay, ToRelay } from './protocol'
+
+/** Node sends sockets one at a time. Past this many that wait for their turn, a worker serves new connections itself. */
+const MOST_PASSING = 1000
+
+type Adopt = (handle: SendHandle, message: Adoption) => void
+
+export class Router {
+  /** The links that are closed when their slot gets another worker. */
+  readonly links = new Set<LinksBySlot>()
+  private readonly channel: WorkerChannel<FromRelay, ToRelay>
+  private readonly adopters = new Map<string, Adopt>()
+  private readonly askedLinks = new Map<number, (handle?: SendHandle) => void>()
+  private owners: (number | null)[] = []
+  private lastRef = 0
+  private passing = 0
+  private onFinished = (): void => {}
+
+  constructor(private readonly self: Self) {
+    expectSockets(self)
+    this.channel = self.channel('sticky')
+    this.channel.on((message, handle) => {
+      if (message.kind === 'owners') this.setOwners(message.owners)
+      else if (message.kind === 'adopt') {
+        // The master keeps its copy until the app has this one. No byte is read before the next turn.
+        try {
+          this.adopters.get(message.server)?.(handle, message)
+        } finally {
+          void this.channel.send({ kind: 'adopted', ref: message.ref })
+        }
+      } else if (message.kind === 'linked') this.askedLinks.get(message.ref)?.(handle)
+      else if (message.kind === 'finished') this.onFinished()
+    })
+    process.once('disconnect', () => {
+      for (const answer of this.askedLinks.values()) answer()
+      this.onFinished()
+    })
+    // Connections may be on their way here. The master's answer comes after the last of them.
+    self.onStop(
+      () =>
+        new Promise<void>((resolve) => {
+          this.onFinished = resolve
+          void this.channel.send({ kind: 'finish' }).then((written) => written || resolve())
+        }),
+    )
+  }
+
+  get canPass(): boolean {
+    return this.passing < MOST_PASSING
+  }
+
+  /** Has `adopt` called with each connection that is sent to this worker for `server`. Returns the server's name. */
+  register(server: Server, adopt: Adopt): string {
+    const name = JSON.stringify(server.address() ?? null)
+    this.adopters.set(name, adopt)
+    void this.channel.send({ kind: 'server', server: name })
+    return name
+  }
+
+  /** The client's slot, unless this worker is to serve it. */
+  foreignSlot(client: string | undefined): number | undefined {
+    if (client === undefined || !process.connected) return undefined
+    const slot = slotOf(client, this.owners.length)
+    const owner = this.owners[slot]
+    // When the whole cluster stops, an answer from the wrong slot is better than none.
+    const clusterStops = this.self.signal.aborted && this.owners.every((id) => id === null)
+    return owner === undefined || owner === this.self.id || clusterStops ? undefined : slot
+  }
+
+  /** Moves a connection to a slot's worker. `head` is what has been read from it. */
+  pass(socket: Socket, slot: number, server: string, head?: Buffer): void {
+    const message = { kind: 'pass', slot, server, head: head?.toString('base64') } as const
+    this.passing++
+    void giveToMaster(this.self, socket, (handle) => this.channel.send(message, handle)).finally(() => this.passing--)
+  }
+
+  /** `origin` is what the other worker's app is to see of the link before any request. */
+  openLink(slot: number, server: string, origin?: unknown[]): Promise<Socket> {
+    const ref = ++this.lastRef
+    return new Promise((resolve, reject) => {
+      this.askedLinks.set(ref, (handle) => {
+        this.askedLinks.delete(ref)
+        if (handle) resolve(socketFrom(handle))
+        else reject(new Error('no link'))
+      })
+      void this.channel.send({ kind: 'link', slot, server, ref, origin })
+    })
+  }
+
+  private setOwners(owners: (number | null)[]): void {
+    for (const links of this.links) links.retire((slot) => owners[slot] !== this.owners[slot])
+    this.owners = owners
+  }
+}
