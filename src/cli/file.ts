@@ -8,9 +8,11 @@ import { readText } from '../kit/files'
 import { fileOfModule, nodeRequire } from '../kit/modules'
 import { invalid, text } from '../kit/readers'
 import { isNodeItself } from '../node/runtime'
-import type { Command } from './flags'
 
-export function readApp(file: string | undefined, root: string | undefined): Command['app'] {
+/** `file` is absolute, with its symlinks unresolved. */
+export type App = { file: string } | { root: string }
+
+export function readApp(file: string | undefined, root: string | undefined): App {
   if (root === undefined) return { file: findFile(file) }
   if (file !== undefined) throw new Error('thronged: give a file or --root, not both')
   if (!statSync(root, { throwIfNoEntry: false })?.isDirectory()) throw invalid('--root', 'a folder', root)

@@ -17,7 +17,7 @@ import {
   text,
 } from '../kit/readers'
 import { readArgs } from './args'
-import { readApp } from './file'
+import { type App, readApp } from './file'
 
 export const USAGE = `Usage: thronged [options] [file] [-- arguments for the app]
 
@@ -100,8 +100,7 @@ const FLAGS = {
 type Values = { [Name in keyof typeof FLAGS]?: unknown }
 
 export interface Command {
-  /** `file` is absolute, with its symlinks unresolved. */
-  app: { file: string } | { root: string }
+  app: App
   appArgs: string[]
   port: number | undefined
   host: string | undefined
@@ -204,13 +203,13 @@ function readReloadSignal(typed: unknown): NodeJS.Signals[] {
 
 /** A small number with no unit was hardly meant as milliseconds or bytes, though it is taken as such. */
 function missingUnits(values: Values): string[] {
-  const doubts = [
+  const suspicious = [
     ['grace', 1000, 'ms', 's'],
     ['lifetime', 1000, 'ms', 's'],
     ['poll', 50, 'ms', 's'],
     ['max-memory', 2 ** 20, 'bytes', 'MB'],
   ] as const
-  return doubts.flatMap(([name, below, taken, meant]) => {
+  return suspicious.flatMap(([name, below, taken, meant]) => {
     const number = Number(values[name])
     return number > 0 && number < below
       ? `--${name} ${number} means ${number} ${taken}; did you mean ${number}${meant}?`

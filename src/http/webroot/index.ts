@@ -8,7 +8,8 @@ import { bytes, flag, invalid, listOf, text } from '../../kit/readers'
 import { respondWith } from '../../kit/respond'
 import { Assets } from './assets'
 import { loadPage, untilSaved } from './pages'
-import { type Found, pathOf, SCRIPT, Site } from './site'
+import { SCRIPT } from './script'
+import { type Found, pathOf, Site } from './site'
 
 export interface WebrootOptions {
   /** The folder to serve. */

@@ -1,4 +1,4 @@
-// Decides what a URL means under a root. Every verdict rests on a file's real path, never on the URL alone.
+// Decides what a URL means under a root. Every decision rests on a file's real path, never on the URL alone.
 import { realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
 import { isAbsolute, join } from 'node:path'
@@ -6,11 +6,10 @@ import { fileOfModule } from '../../kit/modules'
 import { firstMain } from '../../node/main-module'
 import { isCopyOfPage } from './copies'
 import { matcherOf, pathWithin } from './rules'
+import { SCRIPT } from './script'
 
 /** `path` is relative to the root, with forward slashes. */
 export type Found = { kind: 'page' | 'asset'; file: string; path: string; isIndex?: true }
-
-export const SCRIPT = /\.[cm]?js$/i
 
 /** The path that a URL asks for, or a status if there is none. */
 export function pathOf(url: string): string | 400 {
