@@ -15,5 +15,5 @@ export async function runApp(file: string, command: Command, self: Self): Promis
   if (command.listen && !servable && !port.appListens())
     throw new Error(`thronged: --listen needs ${basename(file)} to export a server, a request handler or an app`)
   if (!servable || command.listen === false) return
-  if (command.listen || (await port.isLeftToUs(servable, basename(file)))) await port.listenFor(servable)
+  if (command.listen || (await port.leavesListeningToCommand(servable, basename(file)))) await port.listenFor(servable)
 }

@@ -3,16 +3,16 @@ import nodeCluster, { type Address } from 'node:cluster'
 import type { Cluster } from '../contract'
 import { after } from '../kit/clock'
 import { oneLine } from '../kit/log'
-import type { ListenerNews } from './listener'
-import { LISTENER_CHANNEL } from './listener'
+import type { PortReport } from './port-history'
+import { LISTENER_CHANNEL } from './port-history'
 
 /** An app can be ready before it listens. One that has not listened by now may never do so. */
 const ADDRESS_WAIT = 2000
 
 export function printWhenStarted(cluster: Cluster, reloadSignal: string | undefined): void {
   let isDeciding = false
-  cluster.channel<ListenerNews>(LISTENER_CHANNEL).on((news) => {
-    isDeciding ||= news === 'waiting'
+  cluster.channel<PortReport>(LISTENER_CHANNEL).on((report) => {
+    isDeciding ||= report === 'waiting'
   })
   const started = new Promise<void>((resolve) => cluster.once('started', resolve))
   const address = new Promise<Address | undefined>((resolve) => {

@@ -21,7 +21,7 @@ import { packageVersion } from './args'
 import { printWhenStarted } from './banner'
 import { requireRunnable } from './file'
 import { type Command, readCommand, splitArgs, USAGE } from './flags'
-import { keepHistory } from './listener'
+import { keepPortHistory } from './port-history'
 
 async function main(): Promise<void> {
   const command = readCommand(process.argv.slice(2))
@@ -30,7 +30,7 @@ async function main(): Promise<void> {
   // For an app that listens by itself.
   if (command.port !== undefined) process.env.PORT = String(command.port)
   const execArgv = [...process.execArgv, ...command.nodeFlags]
-  if (nodeCluster.isPrimary) await refuseMistakes(command, execArgv)
+  if (nodeCluster.isPrimary) await validate(command, execArgv)
   // Node reads --env-file even after the file's name, and so would undo what reload does with it.
   const [own, rest] = splitArgs(process.argv.slice(2))
   await throng({
@@ -43,8 +43,8 @@ async function main(): Promise<void> {
   })
 }
 
-/** Once, and not in every worker. */
-async function refuseMistakes({ app, port, host, nodeFlags }: Command, execArgv: string[]): Promise<void> {
+/** Runs in the master alone, so that a mistake is reported once. */
+async function validate({ app, port, host, nodeFlags }: Command, execArgv: string[]): Promise<void> {
   const address = readAddress(port)
   if (host && 'fd' in address)
     throw new Error("thronged: --address cannot change systemd's socket; set it in the socket unit")
@@ -61,7 +61,7 @@ async function refuseMistakes({ app, port, host, nodeFlags }: Command, execArgv:
 
 function runMaster(cluster: Cluster, { warnings, reloadSignals }: Command): void {
   for (const warning of warnings) cluster.log.warn(warning)
-  keepHistory(cluster)
+  keepPortHistory(cluster)
   printWhenStarted(cluster, reloadSignals[0])
 }
 

@@ -11,25 +11,25 @@ import { after, now } from '../kit/clock'
 import { deferred } from '../kit/deferred'
 import type { Servable } from './exported'
 import type { Command } from './flags'
-import type { History, Listener, ListenerNews } from './listener'
-import { LISTENER_CHANNEL, LISTENER_VARIABLE } from './listener'
-import type { Decision, Wish } from './listens'
-import { steerListens } from './listens'
+import type { Decision, TcpAddress } from './listen-calls'
+import { interceptListen } from './listen-calls'
 import { onOutOfWork } from './out-of-work'
+import type { PortHistory, PortOwner, PortReport } from './port-history'
+import { LISTENER_CHANNEL, LISTENER_VARIABLE } from './port-history'
 
 /** How long an app that exports a server, and has other work, gets to listen by itself: longer if it has done so before. */
-const PATIENCE = { unknown: 5000, listenedBefore: 30_000 }
+const LISTEN_TIMEOUT = { unknown: 5000, listenedBefore: 30_000 }
 
 export class AppPort {
-  private history: History = JSON.parse(process.env[LISTENER_VARIABLE] ?? '{}')
-  private readonly channel: WorkerChannel<History, ListenerNews>
+  private history: PortHistory = JSON.parse(process.env[LISTENER_VARIABLE] ?? '{}')
+  private readonly channel: WorkerChannel<PortHistory, PortReport>
   /** The servers that the app has called `listen()` on, and whether that was for the app's port. */
   private readonly asked = new Map<Server, boolean>()
   private onAsked = (): void => {}
-  private ours: Server | undefined
-  /** While `ours` has asked for the socket, and cannot be closed yet. */
+  private commandServer: Server | undefined
+  /** While `commandServer` has asked for the socket, and cannot be closed yet. */
   private opening: Promise<unknown> | undefined
-  private isOurCall = false
+  private isCommandListening = false
 
   constructor(
     private readonly command: Command,
@@ -39,26 +39,26 @@ export class AppPort {
     this.channel.on((history) => {
       this.history = { ...history, first: history.first ?? this.history.first }
     })
-    steerListens((server, wish) => (this.isOurCall ? undefined : this.steer(server, wish)))
+    interceptListen((server, requested) => (this.isCommandListening ? undefined : this.decide(server, requested)))
   }
 
-  /** Beside an exported server, one on another port is only a side door. Beside a handler, it is most likely its server. */
+  /** Where the file exports a server, a second one on another port does not count. Where it exports a handler, any does. */
   appListens(server?: Server): boolean {
     return [...this.asked].some(([asked, isOnPort]) => !server || asked === server || isOnPort)
   }
 
   /** Resolves when it is known, or has to be assumed, whether the app leaves the listening to the command. */
-  async isLeftToUs({ server }: Servable, name: string): Promise<boolean> {
+  async leavesListeningToCommand({ server }: Servable, name: string): Promise<boolean> {
     const { self } = this
     if (this.appListens(server)) return false
     if (this.history.last === 'command' && this.history.sameCode) return true
     void this.channel.send('waiting')
     const outcome = deferred<'app' | 'idle' | 'time'>()
     const began = now()
-    const patience = (): number => PATIENCE[this.history.last === 'app' ? 'listenedBefore' : 'unknown']
+    const timeout = (): number => LISTEN_TIMEOUT[this.history.last === 'app' ? 'listenedBefore' : 'unknown']
     // Another worker may show in the meantime that the app does listen.
     const wake = (): void => {
-      if (now() < began + patience()) after(began + patience() - now(), wake)
+      if (now() < began + timeout()) after(began + timeout() - now(), wake)
       else outcome.resolve('time')
     }
     wake()
@@ -69,7 +69,7 @@ export class AppPort {
     stopWatching()
     if (how === 'time' && this.history.last !== 'command') {
       self.log.once(
-        `${name} has not listened after ${patience() / 1000} s, so thronged listens for what it exports; ` +
+        `${name} has not listened after ${timeout() / 1000} s, so thronged listens for what it exports; ` +
           'add --listen to do that at once, or --no-listen to leave it to the app',
       )
     }
@@ -83,17 +83,17 @@ export class AppPort {
     const { port } = this.command
     const host = this.command.host ?? this.history.first?.host ?? undefined
     const { listen } = server
-    // serve() calls this at a time of its own, and the app's calls must be told from it.
+    // Marks the call that serve() makes, so that it is not taken for one of the app's.
     server.listen = (...args: unknown[]) => {
-      this.isOurCall = true
+      this.isCommandListening = true
       try {
         return Reflect.apply(listen, server, args)
       } finally {
-        this.isOurCall = false
+        this.isCommandListening = false
       }
     }
     this.report(server, { by: 'command', host: host ?? null })
-    this.ours = server
+    this.commandServer = server
     const serving = serve(server, { listen: port, host })().finally(() => {
       Reflect.deleteProperty(server, 'listen')
       this.opening = undefined
@@ -102,36 +102,38 @@ export class AppPort {
     await serving
   }
 
-  private steer(server: Server, wish: Wish | undefined): Decision {
+  private decide(server: Server, requested: TcpAddress | undefined): Decision {
     if (this.opening) return this.opening
     const address = attempt(() => readAddress(this.command.port))
     const appPort = address && 'port' in address ? address.port : undefined
-    const port = wish && (wish.port ?? ([...this.asked.values()].includes(true) ? undefined : appPort))
+    const port = requested && (requested.port ?? ([...this.asked.values()].includes(true) ? undefined : appPort))
     const isOnPort = port !== undefined && port === appPort
     // An app that listens after all takes the socket over.
-    if (this.ours?.listening && (isOnPort || server === this.ours)) Server.prototype.close.call(this.ours)
-    const host = wish && this.hostFor(wish.host, isOnPort)
-    if (isOnPort || !this.ours) this.report(server, { by: 'app', host: isOnPort ? (host ?? null) : undefined })
+    if (this.commandServer?.listening && (isOnPort || server === this.commandServer))
+      Server.prototype.close.call(this.commandServer)
+    const host = requested && this.hostFor(requested.host, isOnPort)
+    if (isOnPort || !this.commandServer) this.report(server, { by: 'app', host: isOnPort ? (host ?? null) : undefined })
     this.asked.set(server, isOnPort || this.asked.get(server) === true)
     this.onAsked()
-    return wish && { port, host }
+    return requested && { port, host }
   }
 
-  private hostFor(wished: string | undefined, isOnPort: boolean): string | undefined {
+  private hostFor(requested: string | undefined, isOnPort: boolean): string | undefined {
     const { host } = this.command
     const { first } = this.history
-    if (host) return isOnPort || isEverywhere(wished) || (isLoopback(host) && !isLoopback(wished)) ? host : wished
-    if (!isOnPort || first?.by !== 'command') return wished
-    if (!isEverywhere(wished)) {
+    if (host)
+      return isOnPort || isEverywhere(requested) || (isLoopback(host) && !isLoopback(requested)) ? host : requested
+    if (!isOnPort || first?.by !== 'command') return requested
+    if (!isEverywhere(requested)) {
       this.self.log.once(
-        `the app asks for ${wished}, but thronged has opened its port on every interface for it already; ` +
+        `the app asks for ${requested}, but thronged has opened its port on every interface for it already; ` +
           'restart with --no-listen',
       )
     }
     return first.host ?? undefined
   }
 
-  private report(server: Server, listener: Listener): void {
+  private report(server: Server, listener: PortOwner): void {
     void this.channel.send(listener)
     if (listener.host === undefined) return
     this.history.first ??= listener

@@ -28,18 +28,18 @@ export function onAnswered(
   const { performance } = globalThis
   const BEGAN = Symbol('began')
   const URL = Symbol('url')
-  type Exchange = {
+  type HttpEvent = {
     request: IncomingMessage & { [FORWARDED]?: true; [BEGAN]?: number; [URL]?: string | undefined }
     response: ServerResponse
   }
   subscribe('http.server.request.start', (message) => {
-    const { request } = message as Exchange
+    const { request } = message as HttpEvent
     request[BEGAN] = performance.now()
     // Routers rewrite it on the way.
     request[URL] = request.url
   })
   subscribe('http.server.response.finish', (message) => {
-    const { request, response } = message as Exchange
+    const { request, response } = message as HttpEvent
     const began = request[BEGAN]
     if (began !== undefined && !request[FORWARDED]) listener(began, response.statusCode, request[URL] ?? '')
   })

@@ -65,17 +65,17 @@ function lookUp(user: Account, group: Account | undefined): { uid: number; gid: 
     )
   }
   const ownGid = posix.getegid()
-  let step = invalid('identity group', 'a group of this machine', group)
+  let failure = invalid('identity group', 'a group of this machine', group)
   try {
     if (group !== undefined) posix.setegid(group)
-    step = invalid('identity user', 'a user of this machine, or a numeric id together with group', user)
+    failure = invalid('identity user', 'a user of this machine, or a numeric id together with group', user)
     posix.seteuid(user)
     // An id with no entry is common in containers, and needs none when the group is given.
     const entry = typeof user === 'number' && group !== undefined ? attempt(userInfo) : userInfo()
     const env = entry ? { HOME: entry.homedir, USER: entry.username, LOGNAME: entry.username } : {}
     return { uid: posix.geteuid(), gid: entry && group === undefined ? entry.gid : posix.getegid(), env }
   } catch {
-    throw step
+    throw failure
   } finally {
     posix.seteuid(0)
     posix.setegid(ownGid)

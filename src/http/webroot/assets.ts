@@ -26,8 +26,8 @@ export class Assets {
   /** In order of last use. */
   private readonly cache = new Map<string, { body: Buffer; version: string }>()
   private used = 0
-  /** The bodies that responses hold, which a slow client can keep alive after the cache has let them go. */
-  private lent = 0
+  /** Bytes that unfinished responses hold. A slow client keeps a body in memory after the cache has dropped it. */
+  private inFlight = 0
 
   constructor(
     private readonly root: string,
@@ -47,8 +47,8 @@ export class Assets {
     })
     sending.on('directory', () => respondWith(response, 404))
     sending.on('file', (_file: string, stats: Stats) => {
-      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity - this.lent)) return
-      // One that has no socket, since it is queued behind another or its client has gone, may never close.
+      if (stats.size + ENTRY_COST > Math.min(LARGEST_CACHED, this.capacity - this.inFlight)) return
+      // A response with no socket, since it is pipelined or its client has gone, may never emit `close`.
       if (!response.socket || response.socket.destroyed) return
       const sender = sending as unknown as Sender
       // `send` has settled the headers by the time it calls this for the body.
@@ -60,9 +60,9 @@ export class Assets {
   /** Returned, since V8 would put a function written straight into a property in its old space, with the response. */
   private streamFromCache(response: ServerResponse, stats: Stats): Sender['stream'] {
     return (file, { start, end }) => {
-      this.lent += stats.size
+      this.inFlight += stats.size
       response.once('close', () => {
-        this.lent -= stats.size
+        this.inFlight -= stats.size
       })
       this.read(file, stats).then(
         (body) => (body.length === stats.size ? response.end(body.subarray(start, end + 1)) : response.destroy()),

@@ -21,40 +21,40 @@ export function matcherOf(
   const fold = (path: string): string => (option === 'forbids' ? path.normalize().toLowerCase() : path.normalize())
   const exists = (path: string): boolean => existsSync(join(root, path))
 
-  /** From the root, as a URL, and from the working directory or absolute. */
-  function readingsOf(rule: string): string[] {
+  /** The paths that a rule may mean: it can be written from the root, from the working directory, or as absolute. */
+  function meaningsOf(rule: string): string[] {
     const isInside = (path: string): boolean => !/^\.\.(\/|$)/.test(path) && !isAbsolute(path)
     const fromRoot = pathWithin(root, join(root, rule))
     const fromOutside = [resolve(givenRoot), root]
       .flatMap((base) => [pathWithin(base, resolve(rule)), pathWithin(base, resolve(base, rule))])
       .filter((path) => path !== fromRoot && isInside(path))
-    const isSettled =
+    const isUnambiguous =
       exists(fromRoot) && isInside(fromRoot) && (option === 'excludes' || resolve(rule) === resolve(givenRoot))
-    return [fromRoot, ...(isSettled ? [] : fromOutside)].filter(isInside)
+    return [fromRoot, ...(isUnambiguous ? [] : fromOutside)].filter(isInside)
   }
 
   function testsFor(rule: string): ((path: string) => boolean)[] {
     const refuse = (expected: string): Error => invalid(`each of webroot ${option}`, expected, rule)
-    const readings = readingsOf(rule)
-    if (readings.length === 0) throw refuse('a path inside root')
-    if (!readings.some(exists)) {
+    const meanings = meaningsOf(rule)
+    if (meanings.length === 0) throw refuse('a path inside root')
+    if (!meanings.some(exists)) {
       if (/^[!^]|[{}[\]|,;]|\$$|:\/\//.test(rule)) throw refuse('one path, or a glob with *, ** and ? alone')
       const plain = attempt(() => decodeURIComponent(rule.replaceAll('\\', '/'))) ?? rule
       if (plain !== rule) return testsFor(plain)
       // Hidden files are never served anyway, so this is an extension.
       if (/^\.\w+$/.test(rule)) return testsFor(`*${rule}`)
-      if (option === 'excludes' && readings.some(existsInOtherCase))
+      if (option === 'excludes' && meanings.some(existsInOtherCase))
         throw refuse('written in the letter case of its file')
     }
-    return readings.flatMap((reading) => {
-      if (!exists(reading) && /[*?]/.test(reading)) {
-        const pattern = globPattern(fold(reading))
+    return meanings.flatMap((meaning) => {
+      if (!exists(meaning) && /[*?]/.test(meaning)) {
+        const pattern = globPattern(fold(meaning))
         return (path: string) => pattern.test(path)
       }
       // A rule that names a file or folder covers that alone. Any other is a prefix.
-      const prefixes = exists(reading)
-        ? [reading, pathWithin(root, realpathSync.native(join(root, reading)))].map((name) => name && `${name}/`)
-        : [rule.endsWith('/') ? `${reading}/` : reading]
+      const prefixes = exists(meaning)
+        ? [meaning, pathWithin(root, realpathSync.native(join(root, meaning)))].map((name) => name && `${name}/`)
+        : [rule.endsWith('/') ? `${meaning}/` : meaning]
       return prefixes.map((prefix) => (path: string) => `${path}/`.startsWith(fold(prefix)))
     })
   }

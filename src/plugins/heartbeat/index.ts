@@ -4,7 +4,7 @@ import { modulePath } from '../../kit/modules'
 import { flag, invalid, listOf, positiveDuration } from '../../kit/readers'
 import type { Spare } from './master'
 import { listenForBeats } from './master'
-import type { Settings } from './protocol'
+import type { HeartbeatSettings } from './protocol'
 import { beat } from './worker'
 
 type Active = (self: Self) => unknown
@@ -22,7 +22,7 @@ export interface HeartbeatOptions {
   actives?: readonly (Active | string)[] | undefined
 }
 
-/** @internal For control. */
+/** @internal For control, whose heap snapshot blocks a worker. */
 export interface HeartbeatPlugin extends Plugin {
   spare?: Spare
 }
@@ -32,7 +32,7 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
   const given = optionsOf('heartbeat', options, ['interval', 'timeout', 'bootTimeout', 'stack', 'actives'])
   const timeout = positiveDuration('heartbeat timeout', given.timeout) ?? 30_000
   const bootTimeout = positiveDuration('heartbeat bootTimeout', given.bootTimeout) ?? 60_000
-  const settings: Settings = {
+  const settings: HeartbeatSettings = {
     timeout,
     interval: positiveDuration('heartbeat interval', given.interval) ?? Math.min(1000, timeout / 4, bootTimeout / 4),
     bootTimeout,

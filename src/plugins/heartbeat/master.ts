@@ -3,28 +3,27 @@ import type { Duplex } from 'node:stream'
 import type { Cluster, WorkerInfo } from '../../contract'
 import { every, now, within } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
-import { type Beat, PIPE_VARIABLE, type Settings, type Whereabouts } from './protocol'
+import { type Beat, type HeartbeatSettings, PIPE_VARIABLE, type StackAnswer } from './protocol'
 
 /** A worker that is stuck outside JavaScript never shows its stack. */
 const STACK_WAIT = 1500
 /** A snapshot of a heap of several gigabytes takes minutes. */
-const LONGEST_SPARING = 600_000
+const LONGEST_EXEMPTION = 600_000
 
 interface Watched extends Beat {
   worker: WorkerInfo
-  /** For how long the master has been awake to listen, and heard nothing. */
+  /** Time since its last beat, not counting time for which the master was blocked. */
   silence: number
-  examining: boolean
+  awaitsStack: boolean
 }
 
 /** Lets a worker be silent, until the function that it returns is called. */
 export type Spare = (worker: WorkerInfo) => () => void
 
-export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeout, stack }: Settings): Spare {
+export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeout, stack }: HeartbeatSettings): Spare {
   const watched = new Map<number, Watched>()
   const channel = cluster.channel<Beat, 'ready'>('heartbeat')
-  /** Until when. */
-  const spared = new Map<number, number>()
+  const exemptUntil = new Map<number, number>()
   const pipes = new Map<number, Duplex>()
 
   let inspected = false
@@ -41,10 +40,10 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
       )
   })
   cluster.on('fork', (worker) => {
-    watched.set(worker.id, { worker, silence: 0, pastBoot: false, inspected, examining: false })
+    watched.set(worker.id, { worker, silence: 0, pastBoot: false, inspected, awaitsStack: false })
   })
   cluster.on('ready', (worker) => void channel.send(worker, 'ready'))
-  // From here on, grace is the limit.
+  // A stopping worker is killed when its grace ends, so it needs no watching.
   cluster.on('leave', ({ id }) => watched.delete(id))
   cluster.on('exit', ({ id }) => pipes.delete(id))
   channel.on((beat, { id }) => Object.assign(watched.get(id) ?? {}, beat, { silence: 0 }))
@@ -56,38 +55,38 @@ export function listenForBeats(cluster: Cluster, { interval, timeout, bootTimeou
     // A late tick means that the master was blocked or the machine suspended, which is not the workers' silence.
     const elapsed = Math.min(now() - lastTick, 2 * tick)
     lastTick = now()
-    for (const one of watched.values()) {
-      one.silence = now() < (spared.get(one.worker.id) ?? 0) ? 0 : one.silence + elapsed
+    for (const entry of watched.values()) {
+      entry.silence = now() < (exemptUntil.get(entry.worker.id) ?? 0) ? 0 : entry.silence + elapsed
       // Timers run before the sockets are read, where a beat may be waiting.
-      if (one.silence >= limitOf(one) && !one.examining) setImmediate(examine, one)
+      if (entry.silence >= limitOf(entry) && !entry.awaitsStack) setImmediate(killIfHung, entry)
     }
   })
 
-  async function examine(one: Watched): Promise<void> {
-    const isSilent = (): boolean => one.silence >= limitOf(one) && watched.has(one.worker.id)
+  async function killIfHung(entry: Watched): Promise<void> {
+    const isSilent = (): boolean => entry.silence >= limitOf(entry) && watched.has(entry.worker.id)
     if (!isSilent()) return
-    one.examining = true
-    const answer = await ask(pipes.get(one.worker.id))
-    one.examining = false
+    entry.awaitsStack = true
+    const answer = await askForStack(pipes.get(entry.worker.id))
+    entry.awaitsStack = false
     if (!isSilent()) return
-    const name = nameOf(one.worker)
-    if (answer ? 'debugging' in answer : one.inspected) {
-      one.silence = 0
+    const name = nameOf(entry.worker)
+    if (answer ? 'debugging' in answer : entry.inspected) {
+      entry.silence = 0
       return cluster.log.info(`${name} is silent, but may be paused in a debugger`)
     }
-    const reason = `it was silent for ${limitOf(one)} ms${one.pastBoot ? '' : ' while booting'}`
+    const reason = `it was silent for ${limitOf(entry)} ms${entry.pastBoot ? '' : ' while booting'}`
     if (answer && 'frames' in answer) cluster.log.error(`${name} hangs here:`, answer.frames.join('\n'))
-    watched.delete(one.worker.id)
-    cluster.kill(one.worker, stack && !answer ? `${reason}, and its stack could not be read` : reason)
+    watched.delete(entry.worker.id)
+    cluster.kill(entry.worker, stack && !answer ? `${reason}, and its stack could not be read` : reason)
   }
 
   return ({ id }) => {
-    spared.set(id, now() + LONGEST_SPARING)
-    return () => spared.delete(id)
+    exemptUntil.set(id, now() + LONGEST_EXEMPTION)
+    return () => exemptUntil.delete(id)
   }
 }
 
-async function ask(pipe: Duplex | undefined): Promise<Whereabouts | undefined> {
+async function askForStack(pipe: Duplex | undefined): Promise<StackAnswer | undefined> {
   if (!pipe?.writable) return undefined
   let text = ''
   let read = (_chunk: string): void => {}

@@ -1,6 +1,6 @@
 import type { Self } from '../../contract'
 
-export interface Settings {
+export interface HeartbeatSettings {
   interval: number
   timeout: number
   bootTimeout: number
@@ -19,12 +19,12 @@ export interface Beat {
 export const PIPE_VARIABLE = 'THRONGED_HEARTBEAT_FD'
 
 /** The thread's answer, one line of JSON, to any byte from the master. */
-export type Whereabouts = { frames: string[] } | { debugging: true }
+export type StackAnswer = { frames: string[] } | { debugging: true }
 
 export interface ThreadData {
   fd: number
   /** Counts the worker's beats. */
   beats: Int32Array
-  /** How often to look at that count once the master has died. */
-  patience: number
+  /** Once the master has died, the worker is killed if that count stands still for this long. */
+  checkInterval: number
 }

@@ -4,30 +4,30 @@ import { type Debugger, Session } from 'node:inspector'
 import { Socket } from 'node:net'
 import { fileURLToPath } from 'node:url'
 import { workerData } from 'node:worker_threads'
-import type { ThreadData, Whereabouts } from './protocol'
+import type { StackAnswer, ThreadData } from './protocol'
 
 const MOST_FRAMES = 15
 
-const { fd, beats, patience } = workerData as ThreadData
+const { fd, beats, checkInterval } = workerData as ThreadData
 const master = new Socket({ fd })
-master.on('data', locate).on('error', () => {})
+master.on('data', readStack).on('error', () => {})
 master.on('close', () => {
   let seen = Atomics.load(beats, 0)
   setInterval(() => {
     if (seen === Atomics.load(beats, 0)) process.kill(process.pid, 'SIGKILL')
     seen = Atomics.load(beats, 0)
-  }, patience)
+  }, checkInterval)
 })
 
 /** Pauses the main thread just long enough to read its stack. This session is in-process: no port is opened. */
-function locate(): void {
+function readStack(): void {
   const session = new Session()
   const scripts = new Map<string, string>()
   let enabled = false
   let answered = false
-  const answer = (whereabouts: Whereabouts): void => {
+  const answer = (result: StackAnswer): void => {
     answered = true
-    master.write(`${JSON.stringify(whereabouts)}\n`)
+    master.write(`${JSON.stringify(result)}\n`)
     setImmediate(() => session.disconnect())
   }
   const describe = ({ functionName, location }: Debugger.CallFrame): string => {

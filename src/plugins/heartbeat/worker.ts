@@ -6,14 +6,14 @@ import { stackOf, textOf } from '../../kit/log'
 import { loadModule } from '../../kit/modules'
 import { startThread } from '../../kit/thread'
 import { isBun } from '../../node/runtime'
-import { type Beat, PIPE_VARIABLE, type Settings, type ThreadData } from './protocol'
+import { type Beat, type HeartbeatSettings, PIPE_VARIABLE, type ThreadData } from './protocol'
 
 /** The build puts the text of that file here, since a bundle has no file to read it from. */
 const THREAD_SOURCE = '<text of plugins/heartbeat/thread.js>'
 
 const NO_STACK = 'heartbeat cannot tell where a worker hangs'
 
-export function beat(self: Self, { interval, timeout, stack, actives }: Settings): void {
+export function beat(self: Self, { interval, timeout, stack, actives }: HeartbeatSettings): void {
   const channel = self.channel<'ready', Beat>('heartbeat')
   const inspector = process.features.inspector ? builtin('inspector') : undefined
   const beats = new Int32Array(new SharedArrayBuffer(4))
@@ -37,15 +37,15 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Settings
   const fd = Number(process.env[PIPE_VARIABLE])
   if (stack && (!inspector || isBun()))
     self.log.once(`${NO_STACK}: this runtime has no inspector for it; set stack: false`)
-  else if (stack && fd) startWatcher(self, { fd, beats, patience: Math.min(timeout, LONGEST_TIMER) })
+  else if (stack && fd) startStackThread(self, { fd, beats, checkInterval: Math.min(timeout, LONGEST_TIMER) })
 }
 
-function startWatcher(self: Self, data: ThreadData): void {
+function startStackThread(self: Self, data: ThreadData): void {
   startThread(THREAD_SOURCE, data, (error) => self.log.once(`${NO_STACK}: ${textOf(error)}`))
 }
 
 /** Wraps an active so that it never overlaps itself and never throws. */
-function task(self: Self, active: Settings['actives'][number]): () => void {
+function task(self: Self, active: HeartbeatSettings['actives'][number]): () => void {
   let running = false
   const run = async (): Promise<void> => {
     const action = typeof active === 'string' ? await loadModule(active) : active

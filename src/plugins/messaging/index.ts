@@ -9,10 +9,10 @@ import { stackOf, textOf } from '../../kit/log'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
 import { expectSockets, socketFrom, unpause } from '../../node/connection-handles'
 import { whatCannotPass } from '../../node/runtime'
+import { Broker } from './broker'
 import { encode } from './frames'
-import { Outlet } from './outlet'
-import { type Address, type FromRouter, type Letter, MOST_WAITING, sizeOf, type ToRouter } from './protocol'
-import { Router } from './router'
+import { type Address, type BusMessage, type FromBroker, MOST_WAITING, sizeOf, type ToBroker } from './protocol'
+import { SendQueue } from './send-queue'
 
 export { type FramedStream, frameStream } from './frames'
 export type { Address } from './protocol'
@@ -39,7 +39,7 @@ export interface Bus extends Plugin {
   onPeer(listener: (stream: Duplex, peer: Address) => void): void
 }
 
-const SHORT_REFUSAL = 8192
+const SHORT_ERROR = 8192
 
 type Handler = (value: unknown, from: Address) => unknown
 
@@ -50,15 +50,15 @@ export function messaging(): Bus {
   const asked = new Map<number, (failed: boolean, value: unknown) => void>()
   const peerListeners: Parameters<Bus['onPeer']>[0][] = []
   const streams = new Map<Socket, Address>()
-  let link: { post(message: ToRouter): void; log: Log } | undefined
+  let link: { post(message: ToBroker): void; log: Log } | undefined
   let lastRef = 0
 
-  function post(message: ToRouter): void {
+  function post(message: ToBroker): void {
     if (!link) throw new Error('thronged: the bus can send once throng() has started it; list it in plugins')
     link.post(message)
   }
 
-  function receive(message: FromRouter, stream?: Socket): void {
+  function receive(message: FromBroker, stream?: Socket): void {
     if (message.kind === 'reply') asked.get(message.ref)?.(message.failed, unpack(message.value))
     else if (message.kind === 'letter') handle(message)
     else if (stream) {
@@ -74,7 +74,7 @@ export function messaging(): Bus {
     }
   }
 
-  function handle({ topic, value, from, ref }: Letter & { from: Address }): void {
+  function handle({ topic, value, from, ref }: BusMessage & { from: Address }): void {
     const results = (handlers.get(topic) ?? []).map(async (handler) => handler(unpack(value), from))
     if (ref !== undefined) {
       const result =
@@ -110,7 +110,7 @@ export function messaging(): Bus {
     id: isMaster ? 'master' : Number(process.env.WORKER_ID),
 
     master(cluster) {
-      const router = new Router(cluster, (message, socket) => {
+      const broker = new Broker(cluster, (message, socket) => {
         if (socket) unpause(socket)
         process.nextTick(receive, message, socket)
       })
@@ -118,28 +118,28 @@ export function messaging(): Bus {
         rejectAll('the cluster stopped before the reply came')
         for (const stream of streams.keys()) stream.destroy()
       })
-      start({ post: (message) => router.take(message, 'master'), log: cluster.log })
+      start({ post: (message) => broker.take(message, 'master'), log: cluster.log })
     },
 
     worker(self) {
-      const channel = self.channel<FromRouter, ToRouter>('messaging')
+      const channel = self.channel<FromBroker, ToBroker>('messaging')
       expectSockets(self)
       channel.on((message, handle) => receive(message, handle && socketFrom(handle)))
       process.once('disconnect', () => rejectAll('the master was gone before the reply came'))
       let unsent = 0
-      const outlet = new Outlet<ToRouter>(async (message) => {
+      const queue = new SendQueue<ToBroker>(async (message) => {
         if (!(await channel.send(message))) rejectAll('the master is gone')
         unsent -= sizeOf(message)
       })
-      const send = (message: ToRouter): void => {
-        // A short refusal always goes, or whoever asked would wait out its time-out in silence.
-        const isRefusal = message.kind === 'reply' && message.failed && message.value.length < SHORT_REFUSAL
-        if (unsent > MOST_WAITING.bytes && !isRefusal)
+      const send = (message: ToBroker): void => {
+        // A short error is sent even past the limit, or the request would only time out.
+        const isShortError = message.kind === 'reply' && message.failed && message.value.length < SHORT_ERROR
+        if (unsent > MOST_WAITING.bytes && !isShortError)
           throw new RangeError('thronged: too many messages are waiting for the master')
         unsent += sizeOf(message)
-        outlet.add(message)
+        queue.add(message)
       }
-      self.onStop(() => outlet.whenEmpty())
+      self.onStop(() => queue.whenEmpty())
       start({ post: send, log: self.log })
     },
 
@@ -153,15 +153,15 @@ export function messaging(): Bus {
       }
     },
 
-    send: (to, topic, value) => post(letter(readAddress(to), topic, value)),
-    broadcast: (topic, value) => post(letter('all', topic, value)),
+    send: (to, topic, value) => post(messageTo(readAddress(to), topic, value)),
+    broadcast: (topic, value) => post(messageTo('all', topic, value)),
 
     request: <Reply>(to: Address, topic: string, value?: unknown, options?: { timeout?: Duration }) =>
       new Promise<Reply>((resolve, reject) => {
         const timeout =
           positiveDuration('request timeout', optionsOf('request', options, ['timeout']).timeout) ?? 10_000
         const ref = ++lastRef
-        post({ ...letter(readAddress(to), topic, value), ref, timeout })
+        post({ ...messageTo(readAddress(to), topic, value), ref, timeout })
         const settle = (failed: boolean, result: unknown): void => {
           cancel()
           asked.delete(ref)
@@ -182,7 +182,7 @@ export function messaging(): Bus {
   }
 }
 
-function letter(to: Letter['to'], topic: string, value: unknown): Letter {
+function messageTo(to: BusMessage['to'], topic: string, value: unknown): BusMessage {
   return { kind: 'letter', to, topic: readTopic(topic), value: pack(value) }
 }
 

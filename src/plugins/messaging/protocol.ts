@@ -10,13 +10,14 @@ export const MOST_WAITING = { messages: 10_000, bytes: 64 * 2 ** 20 }
 const MESSAGE_COST = 512
 
 /** What a message counts against a limit. Its value counts as serialized, not as the longer base64 that carries it. */
-export function sizeOf(message: ToRouter | FromRouter): number {
+export function sizeOf(message: ToBroker | FromBroker): number {
   const value = 'value' in message ? Buffer.byteLength(message.value, 'base64') : 0
   return MESSAGE_COST + value + ('topic' in message ? message.topic.length : 0)
 }
 
-/** `value` is V8's serialization, in base64. A `ref` makes a letter a request. */
-export interface Letter {
+/** `value` is V8's serialization, in base64. A `ref` makes a message a request. */
+export interface BusMessage {
+  /** Masters of earlier versions know it by this word. */
   kind: 'letter'
   to: Address | 'all'
   topic: string
@@ -33,5 +34,5 @@ export interface Reply {
   failed: boolean
 }
 
-export type ToRouter = Letter | Reply | { kind: 'wantPeers' }
-export type FromRouter = (Letter & { from: Address }) | Reply | { kind: 'peer'; peer: Address }
+export type ToBroker = BusMessage | Reply | { kind: 'wantPeers' }
+export type FromBroker = (BusMessage & { from: Address }) | Reply | { kind: 'peer'; peer: Address }

@@ -3,7 +3,7 @@ import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
 import { flag, invalid, port, positiveDuration, text } from '../../kit/readers'
 import { collect } from './master'
-import type { Adaptor, Settings } from './protocol'
+import type { Adaptor, MetricsSettings } from './protocol'
 import { record } from './worker'
 
 export type { Adaptor, MetricsMessage } from './protocol'
@@ -26,7 +26,7 @@ export interface MetricsOptions {
 /** Reports memory, requests, errors and console output to an adaptor, and serves Prometheus metrics. */
 export function metrics(options: MetricsOptions): Plugin {
   const given = optionsOf('metrics', options, ['adaptor', 'poll', 'console', 'port', 'host', 'app'])
-  const settings: Settings = {
+  const settings: MetricsSettings = {
     adaptor: typeof given.adaptor === 'function' ? given.adaptor : modulePath('metrics adaptor', given.adaptor),
     poll: positiveDuration('metrics poll', given.poll) ?? 2000,
     console: flag('metrics console', given.console) ?? false,

@@ -5,11 +5,11 @@ import { loadModule } from '../../kit/modules'
 import { invalid } from '../../kit/readers'
 import { AdaptorQueue } from './adaptor-queue'
 import { servePrometheus } from './prometheus'
-import { type Adaptor, type Batch, CHANNEL, type Settings } from './protocol'
+import { type Adaptor, type Batch, CHANNEL, type MetricsSettings } from './protocol'
 
 const WARNING_PAUSE = 10_000
 
-export async function collect(cluster: Cluster, { adaptor, port, host }: Settings): Promise<void> {
+export async function collect(cluster: Cluster, { adaptor, port, host }: MetricsSettings): Promise<void> {
   const loaded = typeof adaptor === 'string' ? await loadModule(adaptor) : adaptor
   if (adaptor && typeof loaded !== 'function')
     throw invalid('metrics adaptor', 'a module that exports a function', adaptor)

@@ -13,7 +13,7 @@ export type MetricsMessage =
 /** Takes each message of each worker, in the master. It may be async. */
 export type Adaptor = (pid: number, message: MetricsMessage) => unknown
 
-export interface Settings {
+export interface MetricsSettings {
   adaptor: Adaptor | string | undefined
   poll: number
   console: boolean

@@ -8,13 +8,13 @@ import { onAnswered, REQUEST_ERRORS, type RequestError } from '../../kit/request
 import { appReporter } from './app'
 import { Batcher } from './batcher'
 import { plainCopy } from './plain'
-import type { Settings } from './protocol'
+import type { MetricsSettings } from './protocol'
 
 const LOOP_RESOLUTION = 20
 /** A metric's `collect` may be waiting for a database that the app has just closed. */
 const LAST_REPORT = 500
 
-export function record(self: Self, { adaptor, poll, console: redirects, port, app }: Settings): void {
+export function record(self: Self, { adaptor, poll, console: redirects, port, app }: MetricsSettings): void {
   const batcher = new Batcher(self)
 
   onAnswered(self, (began, status, url) => batcher.addRequest(began, status, adaptor ? url : ''))

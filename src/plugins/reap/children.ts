@@ -5,9 +5,9 @@ import type { Process } from './processes'
 import { processOf } from './processes'
 
 /** A child that is to end with the worker, or the pid of one that no longer is. */
-export type ChildNews = Process | number
+export type ChildReport = Process | number
 
-export function followChildren(tell: (news: ChildNews) => void): void {
+export function followChildren(send: (report: ChildReport) => void): void {
   const session = processOf(process.pid)?.session
   subscribe('child_process', (message) => {
     const child = (message as { process: ChildProcess }).process
@@ -19,16 +19,16 @@ export function followChildren(tell: (news: ChildNews) => void): void {
       onRelease()
       unref.call(child)
     }
-    // It is announced before it has a pid.
+    // Node publishes the child before it has a pid.
     process.nextTick(() => {
       const started = child.pid === undefined ? undefined : processOf(child.pid)
       if (!started) return
       const isDetached = started.session !== session
-      // Puppeteer and Playwright detach their browser too, but keep its pipes and wait for it. A daemon is let go.
+      // Puppeteer and Playwright detach their browser too, but keep its pipes and wait for it. A daemon is spared.
       if (isDetached && (released || !child.stdio.some(Boolean))) return
-      tell(started)
-      child.once('exit', () => tell(started.pid))
-      if (isDetached) onRelease = () => tell(started.pid)
+      send(started)
+      child.once('exit', () => send(started.pid))
+      if (isDetached) onRelease = () => send(started.pid)
     })
   })
 }

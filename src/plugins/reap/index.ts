@@ -2,14 +2,14 @@ import type { Cluster, Plugin, Self } from '../../contract'
 import { afterPoll, within } from '../../kit/clock'
 import { optionsOf } from '../../kit/known-options'
 import { nameOf } from '../../kit/log'
-import type { ChildNews } from './children'
+import type { ChildReport } from './children'
 import { followChildren } from './children'
 import { Leftovers } from './leftovers'
 import { processOf } from './processes'
 
 /** From SIGTERM to SIGKILL. */
 const GRACE = 2000
-/** The same once the cluster has stopped: within the second that the master's hooks have at the least. */
+/** From SIGTERM to SIGKILL at a stop: less than the second that the master's onStop hooks are sure to get. */
 const LAST_GRACE = 800
 
 /** Ends the processes that a dead worker left behind, such as a browser or ffmpeg. Needs Linux. */
@@ -45,12 +45,12 @@ function reapAfterWorkers(cluster: Cluster): void {
     env[name] = `${Date.now()}-${Math.random().toString(36).slice(2)}`
     onStart(({ id }) => byWorker.set(id, new Leftovers(`${name}=${env[name]}`)))
   })
-  cluster.channel<ChildNews>('reap').on((news, { id }) => note(byWorker.get(id), news))
+  cluster.channel<ChildReport>('reap').on((report, { id }) => note(byWorker.get(id), report))
   cluster.on('exit', (worker) => {
     const leftovers = byWorker.get(worker.id)
     if (!leftovers) return
     const end = async (): Promise<void> => {
-      // Its last messages may be read after its exit.
+      // The worker's last messages may be read after its exit.
       await afterPoll(1)
       byWorker.delete(worker.id)
       const count = await leftovers.end(GRACE)
@@ -69,17 +69,17 @@ function reapAfterWorkers(cluster: Cluster): void {
 
 function reportChildren(self: Self): void {
   const name = markOf(process.ppid)
-  const channel = self.channel<never, ChildNews>('reap')
+  const channel = self.channel<never, ChildReport>('reap')
   const own = new Leftovers(`${name}=${process.env[name]}`)
-  followChildren((news) => {
-    note(own, news)
-    void channel.send(news)
+  followChildren((report) => {
+    note(own, report)
+    void channel.send(report)
   })
-  // With its master dead, nobody else will.
+  // If the master has died, the worker has to end its own processes.
   self.onStop(() => process.connected || own.end(Math.min(LAST_GRACE, self.grace / 5)))
 }
 
-function note(leftovers: Leftovers | undefined, news: ChildNews): void {
-  if (typeof news === 'number') leftovers?.known.delete(news)
-  else leftovers?.known.set(news.pid, news)
+function note(leftovers: Leftovers | undefined, report: ChildReport): void {
+  if (typeof report === 'number') leftovers?.known.delete(report)
+  else leftovers?.known.set(report.pid, report)
 }

@@ -5,7 +5,7 @@ import type { Process } from './processes'
 import { allProcesses, hasVariable, isSame, processOf, signalIfSame } from './processes'
 
 const POLL = 25
-/** Processes can fork between a look and the signal, so it looks again, up to this many times. */
+/** A process can fork between the search and its SIGKILL, so the search is repeated up to this many times. */
 const KILL_ROUNDS = 10
 
 /**

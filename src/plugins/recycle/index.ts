@@ -3,7 +3,7 @@ import { optionsOf } from '../../kit/known-options'
 import { bytes, integer, invalid, positiveDuration } from '../../kit/readers'
 import { withdrawHeapFlags } from './heap'
 import { replaceOnReport } from './master'
-import type { Settings } from './protocol'
+import type { RecycleSettings } from './protocol'
 import { reportLimits } from './worker'
 
 /** @internal For guard, which replaces workers at a limited rate too. */
@@ -24,7 +24,7 @@ withdrawHeapFlags()
 /** Replaces a worker that is past a limit, successor first, before the platform kills it. */
 export function recycle(options: RecycleOptions): Plugin {
   const given = optionsOf('recycle', options, ['memory', 'requests', 'age'])
-  const settings: Settings = {
+  const settings: RecycleSettings = {
     memory: /^\s*auto\s*$/i.test(String(given.memory)) ? 'auto' : bytes('recycle memory', given.memory),
     requests: integer('recycle requests', given.requests, 1),
     age: positiveDuration('recycle age', given.age),

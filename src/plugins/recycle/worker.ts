@@ -2,17 +2,17 @@
 import type { Self } from '../../contract'
 import { after, every } from '../../kit/clock'
 import { onAnswered } from '../../kit/requests'
-import { CHANNEL, megabytes, type Report, type Settings, SHARE_CHANNEL } from './protocol'
+import { CHANNEL, type LimitReport, megabytes, type RecycleSettings, SHARE_CHANNEL } from './protocol'
 
 /** A share of the container leaves less room to grow in than a limit that someone chose. */
 const MEMORY_POLL = { chosen: 1000, auto: 100 }
 /** Each worker's `requests` and `age` are up to this much higher, so that workers do not all go together. */
 const JITTER = 0.1
 
-type Send = (report: Report) => void
+type Send = (report: LimitReport) => void
 
-export function reportLimits(self: Self, { memory, requests, age }: Settings): void {
-  const channel = self.channel<'ready', Report>(CHANNEL)
+export function reportLimits(self: Self, { memory, requests, age }: RecycleSettings): void {
+  const channel = self.channel<'ready', LimitReport>(CHANNEL)
   const send: Send = (report) => void channel.send(report)
   const startPolling = memory ? watchMemory(self, memory, send) : undefined
   channel.on(() => {

@@ -4,7 +4,7 @@ import { reader } from '../../kit/readers'
 import { socketPair } from '../../kit/socket-pair'
 import { whatCannotPass } from '../../node/runtime'
 import type { By } from './choose'
-import { relay } from './master'
+import { dispatchConnections } from './master'
 import { route } from './worker'
 
 export interface StickyOptions {
@@ -38,7 +38,7 @@ export function sticky(options?: StickyOptions): Plugin {
               throw new Error(`thronged: sticky cannot join two workers: ${error.message}`)
             })
       for (const socket of pair) socket.destroy()
-      relay(cluster)
+      dispatchConnections(cluster)
     },
     worker: (self) => route(self, by),
   }

@@ -4,7 +4,7 @@ import { every, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { socketPair } from '../../kit/socket-pair'
 import { giveToWorker, type Handle, handleOf } from '../../node/connection-handles'
-import type { Adoption, FromRelay, ToRelay } from './protocol'
+import type { Adoption, FromDispatcher, ToDispatcher } from './protocol'
 
 /** A connection waits this long for its slot to have a ready worker, and then goes to another as soon as there is one. */
 const LONGEST_WAIT = 10_000
@@ -31,8 +31,8 @@ interface Transfer {
   close(): void
 }
 
-export function relay(cluster: Cluster): void {
-  const channel = cluster.channel<ToRelay, FromRelay>('sticky')
+export function dispatchConnections(cluster: Cluster): void {
+  const channel = cluster.channel<ToDispatcher, FromDispatcher>('sticky')
   /** The servers of each worker that can still take a connection. */
   const servers = new Map<number, Set<string>>()
   /** With the function that cancels the timer of each. */
@@ -84,7 +84,7 @@ export function relay(cluster: Cluster): void {
   }
 
   async function link(
-    { slot, server, ref, origin }: Extract<ToRelay, { kind: 'link' }>,
+    { slot, server, ref, origin }: Extract<ToDispatcher, { kind: 'link' }>,
     asker: WorkerInfo,
   ): Promise<void> {
     try {

@@ -1,6 +1,6 @@
 // A server is named by its address, which is the same in every worker.
 
-export type ToRelay =
+export type ToDispatcher =
   | { kind: 'server'; server: string }
   /** Comes with a client's connection. `head` is what has been read from it, in base64. */
   | { kind: 'pass'; slot: number; server: string; head?: string | undefined }
@@ -11,7 +11,7 @@ export type ToRelay =
   /** The worker is about to exit. */
   | { kind: 'finish' }
 
-export type FromRelay =
+export type FromDispatcher =
   /** The id of the worker that serves each slot, or null where none is ready. */
   | { kind: 'owners'; owners: (number | null)[] }
   | Adoption

@@ -5,7 +5,7 @@ import type { Self, WorkerChannel } from '../../contract'
 import { expectSockets, giveToMaster, socketFrom } from '../../node/connection-handles'
 import { slotOf } from './choose'
 import type { LinksBySlot } from './links'
-import type { Adoption, FromRelay, ToRelay } from './protocol'
+import type { Adoption, FromDispatcher, ToDispatcher } from './protocol'
 
 /** Node sends sockets one at a time. Past this many that wait for their turn, a worker serves new connections itself. */
 const MOST_PASSING = 1000
@@ -15,7 +15,7 @@ type Adopt = (handle: SendHandle, message: Adoption) => void
 export class Router {
   /** The links that are closed when their slot gets another worker. */
   readonly links = new Set<LinksBySlot>()
-  private readonly channel: WorkerChannel<FromRelay, ToRelay>
+  private readonly channel: WorkerChannel<FromDispatcher, ToDispatcher>
   private readonly adopters = new Map<string, Adopt>()
   private readonly askedLinks = new Map<number, (handle?: SendHandle) => void>()
   private owners: (number | null)[] = []

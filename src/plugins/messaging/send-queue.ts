@@ -1,12 +1,12 @@
 // Sends messages in order, a few at a time. One that waits in Node's pipe costs kilobytes and two more copies of itself.
 import { now } from '../../kit/clock'
 import { type Deferred, deferred } from '../../kit/deferred'
-import { type FromRouter, sizeOf, type ToRouter } from './protocol'
+import { type FromBroker, sizeOf, type ToBroker } from './protocol'
 
 /** In bytes: 500 small messages, or one large one. */
 const MOST_IN_PIPE = 256 * 1024
 
-export class Outlet<Message extends ToRouter | FromRouter> {
+export class SendQueue<Message extends ToBroker | FromBroker> {
   /** When a message was last written, or the first of those now waiting was added. */
   movedAt = now()
   private waiting: (Message | undefined)[] = []
@@ -28,11 +28,11 @@ export class Outlet<Message extends ToRouter | FromRouter> {
     this.pump()
   }
 
-  /** Takes out and returns those past the first `most` that `mayGo` allows. */
-  trim(most: number, mayGo: (message: Message) => boolean): Message[] {
+  /** Removes and returns the messages after the first `most`, as far as `mayDrop` allows. */
+  trim(most: number, mayDrop: (message: Message) => boolean): Message[] {
     const beyond = this.waiting.splice(this.next + Math.max(most - this.inPipe, 0)) as Message[]
-    for (const message of beyond) if (!mayGo(message)) this.waiting.push(message)
-    return beyond.filter(mayGo)
+    for (const message of beyond) if (!mayDrop(message)) this.waiting.push(message)
+    return beyond.filter(mayDrop)
   }
 
   async whenEmpty(): Promise<void> {
