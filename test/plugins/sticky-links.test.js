@@ -21,26 +21,31 @@ const secure = ({ throng, web, certificate, say }) =>
     },
   })
 
-test('TLS looks the same in either worker, also with no writable temporary folder', async (t) => {
-  const files = certificateFiles()
-  const app = launch(t, secure, { files, env: { TMPDIR: '/nonexistent' } })
-  await app.listening(2)
-  await app.line('started')
-  const agent = new (require('node:https').Agent)({ keepAlive: true, key: files['key.pem'], cert: files['cert.pem'] })
-  t.after(() => agent.destroy())
-  const pids = new Set()
-  for (let user = 0; user < 12; user++) {
-    const { json } = await app.get('/', {
-      tls: true,
-      agent,
-      servername: 'shop.test',
-      headers: { cookie: `user=${user}` },
-    })
-    assert.deepEqual(json.facts, [true, 'shop.test', 'localhost', 'TLSv1.3'])
-    pids.add(json.pid)
-  }
-  assert.equal(pids.size, 2)
-})
+for (const [where, TMPDIR, skip] of [
+  ['with no writable temporary folder', '/nonexistent', unless('needs /dev/shm', 'test', '-w', '/dev/shm')],
+  ["with a TMPDIR that is too long for a socket's path", `/${'long'.repeat(25)}`, false],
+]) {
+  test(`TLS looks the same in either worker, also ${where}`, { skip }, async (t) => {
+    const files = certificateFiles()
+    const app = launch(t, secure, { files, env: { TMPDIR } })
+    await app.listening(2)
+    await app.line('started')
+    const agent = new (require('node:https').Agent)({ keepAlive: true, key: files['key.pem'], cert: files['cert.pem'] })
+    t.after(() => agent.destroy())
+    const pids = new Set()
+    for (let user = 0; user < 12; user++) {
+      const { json } = await app.get('/', {
+        tls: true,
+        agent,
+        servername: 'shop.test',
+        headers: { cookie: `user=${user}` },
+      })
+      assert.deepEqual(json.facts, [true, 'shop.test', 'localhost', 'TLSv1.3'])
+      pids.add(json.pid)
+    }
+    assert.equal(pids.size, 2)
+  })
+}
 
 const READ_ONLY = ['unshare', '-m', 'sh', '-ec', 'mount -t tmpfs -o ro none /dev/shm; exec "$@"', 'sh']
 const skip = unless('needs the right to make a mount namespace', ...READ_ONLY, 'true')
@@ -96,4 +101,30 @@ test('a worker that is still passing on 1000 connections serves the next itself'
   for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGSTOP')
   for (let opened = 0; opened < 1005; opened++) await connect(app.port)
   assert.notEqual((await app.get('/', { timeout: 60_000 })).json.pid, owner.pid)
+})
+
+test('a worker keeps a connection open until the master has acknowledged it, as macOS needs', async (t) => {
+  const app = launch(t, ({ throng, web, say }) =>
+    throng({
+      count: 2,
+      plugins: [require('thronged/sticky').sticky()],
+      master: (cluster) => cluster.on('started', () => setImmediate(say, 'started')),
+      worker() {
+        require('node:diagnostics_channel').subscribe('net.server.socket', ({ socket }) => {
+          setImmediate(() => say('closed', socket.destroyed))
+          socket.on('close', () => say('given away'))
+        })
+        web()
+      },
+    }),
+  )
+  const workers = await app.listening(2)
+  await app.line('started')
+  const owner = workers.find(({ slot }) => slot === slotOf('127.0.0.1', 2))
+  for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGSTOP')
+  const reply = app.get()
+  assert.equal(await app.json('closed'), false)
+  for (const pid of [app.pid, owner.pid]) process.kill(pid, 'SIGCONT')
+  assert.equal((await reply).json.pid, owner.pid)
+  await app.line('given away')
 })

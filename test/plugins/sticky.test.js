@@ -8,6 +8,7 @@ const { connect, oneConnection } = require('../support/client')
 const { launch, certificateFiles, until } = require('../support/launch')
 const { load } = require('../support/load')
 const { fc, holds } = require('../support/property')
+const { ADDRESSES, noAddresses } = require('./addresses')
 
 const stuck = ({ throng, web, handler, whoami, certificate, say }, { by, tls, kind }) =>
   throng({
@@ -42,7 +43,7 @@ async function start(t, data, source = stuck) {
   return app
 }
 
-const ADDRESSES = Array.from({ length: 12 }, (_, index) => `127.0.0.${index + 2}`)
+const skip = noAddresses
 const FORWARDED = { header: 'X-Forwarded-For' }
 
 for (const [name, by, tls, as] of [
@@ -61,7 +62,9 @@ for (const [name, by, tls, as] of [
     (client) => ({ headers: { cookie: `xsid=${Math.random()}; sid=${client}` } }),
   ],
 ]) {
-  test(`by ${name}: a client keeps its slot across a reload and a refork, and nothing is lost`, async (t) => {
+  test(`by ${name}: a client keeps its slot across a reload and a refork, and nothing is lost`, {
+    skip: by === 'ip' && skip,
+  }, async (t) => {
     const app = await start(t, { by, tls })
     const expected = ADDRESSES.map((client) => slotOf(client, 3))
     assert.equal(new Set(expected).size, 3)
@@ -87,7 +90,7 @@ for (const [name, by, tls, as] of [
   })
 }
 
-test('connections for a hung worker wait for its replacement', async (t) => {
+test('connections for a hung worker wait for its replacement', { skip }, async (t) => {
   const app = await start(t, {})
   const [localAddress] = ADDRESSES
   const cut = assert.rejects(app.get('/spin', { localAddress }))
@@ -99,7 +102,7 @@ test('connections for a hung worker wait for its replacement', async (t) => {
   await cut
 })
 
-test('a connection waits while nobody listens, and moves as soon as its ready worker does', async (t) => {
+test('a connection waits while nobody listens, and moves as soon as its ready worker does', { skip }, async (t) => {
   const app = launch(t, ({ throng, web, gate, say }) =>
     throng({
       count: 2,
@@ -138,7 +141,7 @@ test('a connection waits while nobody listens, and moves as soon as its ready wo
   assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":0/s)
 })
 
-test('the 10 s that a connection waits do not start anew when workers come and go', async (t) => {
+test('the 10 s that a connection waits do not start anew when workers come and go', { skip }, async (t) => {
   const app = launch(t, ({ throng, web, gate, say }) =>
     throng({
       count: 2,
@@ -165,7 +168,9 @@ test('the 10 s that a connection waits do not start anew when workers come and g
   assert.ok(app.matching(/^ready/).length > 3)
 })
 
-test("a connection waits past its 10 s while nobody listens, also for a replacement's second server", async (t) => {
+test("a connection waits past its 10 s while nobody listens, also for a replacement's second server", {
+  skip,
+}, async (t) => {
   const app = launch(t, ({ throng, web, gate, say, hurryTimers }) =>
     throng({
       count: 2,
@@ -208,7 +213,7 @@ test("a connection waits past its 10 s while nobody listens, also for a replacem
   assert.match(await socket.ended, /^HTTP\/1.1 200 .*"slot":1/s)
 })
 
-test('after its 10 s a connection goes to another worker, though workers come and go', async (t) => {
+test('after its 10 s a connection goes to another worker, though workers come and go', { skip }, async (t) => {
   const app = launch(t, ({ throng, web, gate, hurryTimers }) =>
     throng({
       count: 2,
@@ -226,7 +231,7 @@ test('after its 10 s a connection goes to another worker, though workers come an
   assert.equal((await app.get('/', { localAddress, timeout: 30_000 })).json.slot, 1)
 })
 
-test('a plain TCP server is sticky too', async (t) => {
+test('a plain TCP server is sticky too', { skip }, async (t) => {
   const app = await start(t, { kind: 'net' })
   for (const localAddress of ADDRESSES) {
     const socket = await connect({ port: app.port, host: '127.0.0.1', localAddress })
@@ -238,14 +243,15 @@ test("over a proxy's one connection, each request reaches its own slot, byte for
   const app = await start(t, { by: FORWARDED })
   const agent = oneConnection(t)
   const ports = new Set()
+  const localAddress = noAddresses ? '127.0.0.1' : '127.0.0.99'
   const digest = (text) => createHash('sha1').update(text).digest('hex')
   for (const [index, client] of ADDRESSES.entries()) {
     const body = randomBytes(2_000_000)
     const framing = [{ 'transfer-encoding': 'chunked' }, { expect: '100-continue' }][index % 3]
     const headers = { 'x-forwarded-for': client, 'x-thronged-origin': '["6.6.6.6"]', ...framing }
-    const reply = await app.get('/echo', { agent, body, headers, localAddress: '127.0.0.99' })
+    const reply = await app.get('/echo', { agent, body, headers, localAddress })
     const seen = JSON.parse(reply.headers['x-seen'])
-    assert.deepEqual([reply.status, seen.slot, seen.address], [201, slotOf(client, 3), '127.0.0.99'])
+    assert.deepEqual([reply.status, seen.slot, seen.address], [201, slotOf(client, 3), localAddress])
     assert.deepEqual([seen.rawHeaders[0], reply.headers['set-cookie']], ['x-forwarded-for', ['a=1', 'b=2']])
     assert.equal(digest(reply.text), digest(body.toString('hex')))
     ports.add(reply.localPort)
@@ -284,7 +290,9 @@ const chat = ({ throng, web, say, certificate }, { by, tls }) =>
   })
 
 for (const data of [{ by: 'ip' }, { by: FORWARDED }, { by: FORWARDED, tls: true }]) {
-  test(`socket.io polls, upgrades and broadcasts across workers: ${JSON.stringify(data)}`, async (t) => {
+  test(`socket.io polls, upgrades and broadcasts across workers: ${JSON.stringify(data)}`, {
+    skip: data.by === 'ip' && skip,
+  }, async (t) => {
     const app = await start(t, data, chat)
     const clients = ADDRESSES.map((client, index) => {
       const socket = io(`${data.tls ? 'https' : 'http'}://127.0.0.1:${app.port}`, {
@@ -293,7 +301,9 @@ for (const data of [{ by: 'ip' }, { by: FORWARDED }, { by: FORWARDED, tls: true 
         rejectUnauthorized: false,
         upgrade: index % 2 === 0,
         extraHeaders: { 'x-forwarded-for': client },
-        agent: new (require(data.tls ? 'node:https' : 'node:http').Agent)({ localAddress: client }),
+        agent: new (require(data.tls ? 'node:https' : 'node:http').Agent)(
+          data.by === 'ip' ? { localAddress: client } : {},
+        ),
       })
       t.after(() => socket.close())
       return socket
