@@ -3,12 +3,13 @@ const assert = require('node:assert/strict')
 const { once } = require('node:events')
 const http = require('node:http')
 const net = require('node:net')
+const { Duplex } = require('node:stream')
 const { describe, test } = require('node:test')
 const tls = require('node:tls')
 const { slotOf } = require('../../dist/plugins/sticky/choose')
 const { parseProxyHeader } = require('../../dist/plugins/sticky/proxy-header')
 const { HOST, connect, oneConnection } = require('../support/client')
-const { certificateFiles, launch } = require('../support/launch')
+const { certificateFiles, launch, until } = require('../support/launch')
 const { fc, holds } = require('../support/property')
 
 /** A cookie's value for each of two slots. On one connection, one of them is always forwarded. */
@@ -69,6 +70,8 @@ const site = ({ throng, web, say, whoami, certificate, gate }, { isPlain, front 
       front === 'tls'
         ? require('node:https').createServer(certificate(), route)
         : require('node:http').createServer(route)
+    // So that only sticky ever closes an idle connection.
+    server.keepAliveTimeout = 0
     server.on('upgrade', (_request, socket) => socket.end(JSON.stringify({ ...whoami(), line: lineOf(socket) })))
     if (front === 'listener') {
       const [serve] = server.listeners('connection')
@@ -165,7 +168,7 @@ describe('sticky by cookie', { concurrency: 3 }, () => {
     await new Promise(setImmediate)
     const [[socket]] = Object.values(ann.freeSockets)
     process.kill(app.workers.find(({ slot }) => slot === 1).pid, 'SIGKILL')
-    await once(socket, 'end')
+    await until(() => socket.destroyed)
   })
 
   const v1 = (last) => Buffer.from(`PROXY TCP4 192.0.2.${last} 192.0.2.250 5000 80\r\n`)
@@ -181,7 +184,9 @@ describe('sticky by cookie', { concurrency: 3 }, () => {
       const open = async (header) => {
         const socket = net.connect(app.port, HOST)
         await new Promise((resolve) => socket.write(header, resolve))
-        return front === 'tls' ? tls.connect({ socket, rejectUnauthorized: false }) : socket
+        if (front !== 'tls') return socket
+        // Node's HTTP client refuses a socket on whose descriptor the handshake's bytes are waiting.
+        return tls.connect({ socket: Duplex.from({ readable: socket, writable: socket }), rejectUnauthorized: false })
       }
       for (let client = 1; client <= 8; client++) {
         const header = (client % 2 ? v1 : v2)(client)

@@ -1,7 +1,7 @@
 // Runs in a worker: routes the requests of one HTTP/1 connection, on which a proxy may send those of many clients.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
-import { pipeline } from 'node:stream'
+import { Duplex, pipeline } from 'node:stream'
 import { connect as connectTls, type TLSSocket } from 'node:tls'
 import { respondWith } from '../../kit/respond'
 import { type By, clientOf } from './choose'
@@ -29,6 +29,8 @@ const routed = new WeakSet<IncomingMessage>()
 export class RoutedConnection {
   /** Where it began with a PROXY header: that, and the socket's fields before the app changed them. */
   proxy: (ProxyHeader & { fields: unknown[] }) | undefined
+  /** The latest response that a login's link has carried. */
+  private lastForwarded: ServerResponse | undefined
   private ownLinks: LinksBySlot | undefined
   /** Set once a login has bound the connection to a worker. It has no `links` if that is this one. */
   private login: { links: Links | undefined } | undefined
@@ -64,6 +66,7 @@ export class RoutedConnection {
     const links = this.linksFor(request, slot)
     if (!links) return false
     const response = args[1] as ServerResponse
+    if (this.login) this.lastForwarded = response
     const isContinued = event === 'request' && request.headers.expect !== undefined
     try {
       forward(request, response, { links, isContinued, closesWithLink: this.login !== undefined })
@@ -87,11 +90,11 @@ export class RoutedConnection {
 
   /** The login lasts as long as this link does, so the client's connection ends with it. */
   private loginLink({ socket }: IncomingMessage, slot: number): Links {
-    const links = new Links(
-      () => this.openLink(socket, slot),
-      1,
-      () => socket.end(),
-    )
+    const end = (): void => {
+      if (this.lastForwarded?.writableEnded === false) this.lastForwarded.once('close', () => socket.end())
+      else socket.end()
+    }
+    const links = new Links(async () => (await this.openLink(socket, slot)).once('close', end), 1)
     socket.once('close', () => links.retire())
     return links
   }
@@ -115,9 +118,11 @@ export class RoutedConnection {
     await new Promise((resolve) => link.on('error', () => {}).write(proxy.bytes, resolve))
     if (link.destroyed) throw new Error('no link')
     if (requestSocket === this.socket) return link
+    // Node's HTTP client refuses a socket on whose descriptor bytes are waiting, as those of the handshake may be.
+    const stream = Duplex.from({ readable: link, writable: link })
     // The other end is a worker of this cluster, whatever its certificate says.
     const { servername } = requestSocket as TLSSocket & { servername?: string | false }
-    return connectTls({ socket: link, rejectUnauthorized: false, servername: servername || undefined })
+    return connectTls({ socket: stream, rejectUnauthorized: false, servername: servername || undefined })
   }
 
   /** An upgraded connection has one client from now on, so it moves. With TLS or a PROXY header it is piped instead. */

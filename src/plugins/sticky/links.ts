@@ -4,14 +4,10 @@ import type { Socket } from 'node:net'
 
 /** Links to one worker, each for one request at a time. */
 export class Links extends Agent {
-  /** `onIdleClose` is called when a link closes between two requests. */
-  constructor(open: () => Promise<Socket>, maxSockets = Infinity, onIdleClose = (): void => {}) {
+  constructor(open: () => Promise<Socket>, maxSockets = Infinity) {
     super({ keepAlive: true, maxSockets })
     const createConnection = (_options: unknown, done: (error: unknown, link?: Socket) => void): void => {
-      open().then((link) => {
-        link.once('close', () => this.idle().includes(link) && onIdleClose())
-        done(null, link)
-      }, done)
+      open().then((link) => done(null, link), done)
     }
     Object.assign(this, { createConnection })
   }
@@ -19,11 +15,7 @@ export class Links extends Agent {
   /** Closes each link as soon as it is idle. */
   retire(): void {
     this.maxFreeSockets = 0
-    for (const link of this.idle()) link?.destroy()
-  }
-
-  private idle(): (Socket | undefined)[] {
-    return Object.values(this.freeSockets).flat()
+    for (const link of Object.values(this.freeSockets).flat()) link?.destroy()
   }
 }
 
