@@ -169,7 +169,12 @@ export function readCommand(argv: string[]): Command | 'help' | 'version' {
       adaptor: modulePath('--adaptor', values.adaptor),
       poll: positiveDuration('--poll', values.poll),
     },
-    warnings: missingUnits(values),
+    warnings: [
+      ...missingUnits(values),
+      ...(values.poll && !values.adaptor && !values['metrics-port']
+        ? ['--poll does nothing without --adaptor or --metrics-port']
+        : []),
+    ],
     app: readApp(text('the file', positionals[0]), text('--root', values.root)),
   }
 }

@@ -73,6 +73,8 @@ export class AppPort {
           'add --listen to do that at once, or --no-listen to leave it to the app',
       )
     }
+    if (how === 'idle')
+      self.log.info(`${name} has run out of work without listening, so thronged listens for what it exports`)
     return how !== 'app'
   }
 

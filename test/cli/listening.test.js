@@ -102,6 +102,7 @@ describe('an app that exports itself', { concurrency: 3 }, () => {
     const code = `export default { async fetch(request) {
       const { pathname } = new URL(request.url)
       if (pathname === '/throw') throw new Error('a bug')
+      if (pathname === '/broken') return new Response(new ReadableStream({ pull: (body) => body.error(new Error('no more')) }))
       const body = pathname === '/echo' ? await request.text() : pathname
       return new Response(body, { status: 201, headers: [['set-cookie', 'a=1'], ['set-cookie', 'b=2']] })
     } }`
@@ -111,6 +112,8 @@ describe('an app that exports itself', { concurrency: 3 }, () => {
     assert.deepEqual([echo.status, echo.text, echo.headers['set-cookie']], [201, body, ['a=1', 'b=2']])
     assert.equal((await app.get('/unread', { agent, body })).text, '/unread')
     assert.equal((await app.get('//a/b', { agent, headers: { host: 'site/admin?' } })).text, '//a/b')
+    await assert.rejects(app.get('/broken'))
+    await app.line('the body of a response failed')
     assert.equal((await app.get('/throw')).status, 500)
   })
 })
@@ -171,10 +174,11 @@ test("with --reload-signal none, nodemon's SIGUSR2 ends the cluster", async (t) 
 })
 
 test('a number with no unit gets a warning that names it, and no writable folder gets none', async (t) => {
-  const args = ['-p', String(await freePort()), '--grace', '25', '--max-memory', '450']
+  const args = ['-p', String(await freePort()), '--grace', '25', '--max-memory', '450', '--poll', '1s']
   const app = command(t, `module.exports = ${HANDLER}`, args, { TMPDIR: '/nonexistent' })
   await app.line('--grace 25 means 25 ms; did you mean 25s?')
   await app.line('--max-memory 450 means 450 bytes; did you mean 450MB?')
+  await app.line('--poll does nothing without')
   await app.line('the limit of 450 bytes')
   assert.doesNotMatch(app.stderr, /throngctl/)
 })

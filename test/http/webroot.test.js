@@ -227,3 +227,9 @@ test('with watch, edits to a page and its modules are served without one failed 
   }
   assert.deepEqual(await clients.stop(), [])
 })
+
+test('a cache with no static files gets a warning', async (t) => {
+  const app = await start(t, { cache: true })
+  await app.get()
+  await app.line('webroot cache does nothing without static: true')
+})

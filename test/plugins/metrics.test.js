@@ -158,3 +158,14 @@ test('promtool accepts the output', { skip }, async (t) => {
   await shows('requests_total{')
   assert.equal(String(execFileSync('promtool', ['check', 'metrics'], { input: await scrape() })), '')
 })
+
+test('a host with no port gets a warning', async (t) => {
+  const app = launch(t, ({ throng }) =>
+    throng({
+      count: 1,
+      worker() {},
+      plugins: [require('thronged/metrics').metrics({ adaptor() {}, host: '0.0.0.0' })],
+    }),
+  )
+  await app.line('metrics host does nothing without a port')
+})

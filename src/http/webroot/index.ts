@@ -92,18 +92,25 @@ export function webroot(options: WebrootOptions): WebrootHandler {
     return typeof page === 'function'
   }
 
+  let isCacheUnused = capacity > 0 && !servesFiles
   return (request, response, next) => {
+    // Not sooner: the cluster's log does not exist until throng() is called.
+    if (isCacheUnused) processLog().once('webroot cache does nothing without static: true')
+    isCacheUnused = false
     const path = pathOf(request.url ?? '/')
     if (path === 400) return respondWith(response, 400)
     answer(request, response, path).then(
       (known) => known || (next ? next() : respondWith(response, 404)),
       (error) => {
-        const log: Log = Reflect.get(globalThis, PROCESS_LOG) ?? createLog(undefined, 'warn')
-        log.error(`the page /${path} failed`, stackOf(error))
+        processLog().error(`the page /${path} failed`, stackOf(error))
         respondWith(response, 500)
       },
     )
   }
+}
+
+function processLog(): Log {
+  return Reflect.get(globalThis, PROCESS_LOG) ?? createLog(undefined, 'warn')
 }
 
 /** So that the page's relative links lead into its folder. */
