@@ -44,7 +44,7 @@ function startStackThread(self: Self, data: ThreadData): void {
   startThread(THREAD_SOURCE, data, (error) => self.log.once(`${NO_STACK}: ${textOf(error)}`))
 }
 
-/** Wraps an active so that it never overlaps itself and never throws. */
+/** Wraps an active so that it never overlaps itself, and its failure is only logged. */
 function task(self: Self, active: HeartbeatSettings['actives'][number]): () => void {
   let running = false
   const run = async (): Promise<void> => {

@@ -24,9 +24,12 @@ export interface Bus extends Plugin {
   readonly isMaster: boolean
   /** Handles a topic. The first handler's result is the reply to a request. Returns what removes the handler. */
   on<Value = unknown>(topic: string, handler: (value: Value, from: Address) => unknown): () => void
-  /** Sends to one process. A slot that has no ready worker gets it when one is. */
+  /**
+   * Sends to one process. A slot that has no ready worker gets it when one is. While two workers share a slot in a
+   * reload, the older gets it.
+   */
   send(to: Address, topic: string, value?: unknown): void
-  /** Sends to every other process. */
+  /** Sends to every other process, workers that are starting or draining included. */
   broadcast(topic: string, value?: unknown): void
   /** Sends, and resolves to the reply. Rejects if the handler throws, its process dies, or `timeout` (10 s) ends. */
   request<Reply = unknown>(
@@ -35,7 +38,7 @@ export interface Bus extends Plugin {
     value?: unknown,
     options?: { timeout?: Duration },
   ): Promise<Reply>
-  /** Calls `listener` with a direct stream to each other process that has called this too, now or later. */
+  /** Calls `listener` with a direct stream to each other process that has called this too, now or later. It closes when that process exits. */
   onPeer(listener: (stream: Duplex, peer: Address) => void): void
 }
 
