@@ -43,6 +43,8 @@ export class RoutedConnection {
   ) {}
 
   watchForProxyHeader(listener = (): void => {}): void {
+    // A link would show no address to an app that trusts the header only from its proxy's.
+    if (!this.listening.router.masterRelaysOrigin) return
     onProxyHeader(this.socket, (header) => {
       this.proxy = { ...header, fields: fieldsOf(this.socket) }
       listener()

@@ -71,7 +71,7 @@ export function dispatchConnections(cluster: Cluster): void {
   function sendOwners(): void {
     const workers = cluster.workers()
     const owners = Array.from({ length: cluster.count }, (_, slot) => cluster.owner(slot)?.id ?? null)
-    for (const worker of workers) void channel.send(worker, { kind: 'owners', owners })
+    for (const worker of workers) void channel.send(worker, { kind: 'owners', owners, relaysOrigin: true })
     dispatchWaiting()
   }
 

@@ -12,8 +12,8 @@ export type ToDispatcher =
   | { kind: 'finish' }
 
 export type FromDispatcher =
-  /** The id of the worker that serves each slot, or null where none is ready. */
-  | { kind: 'owners'; owners: (number | null)[] }
+  /** The id of the worker that serves each slot, or null where none is ready. Earlier masters drop a link's `origin`. */
+  | { kind: 'owners'; owners: (number | null)[]; relaysOrigin?: true }
   | Adoption
   /** Comes with the asker's end, unless the link could not be made. */
   | { kind: 'linked'; ref: number }

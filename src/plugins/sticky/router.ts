@@ -15,6 +15,7 @@ type Adopt = (handle: SendHandle, message: Adoption) => void
 export class Router {
   /** The links that are closed when their slot gets another worker. */
   readonly links = new Set<LinksBySlot>()
+  masterRelaysOrigin = false
   private readonly channel: WorkerChannel<FromDispatcher, ToDispatcher>
   private readonly adopters = new Map<string, Adopt>()
   private readonly askedLinks = new Map<number, (handle?: SendHandle) => void>()
@@ -27,8 +28,10 @@ export class Router {
     expectSockets(self)
     this.channel = self.channel('sticky')
     this.channel.on((message, handle) => {
-      if (message.kind === 'owners') this.setOwners(message.owners)
-      else if (message.kind === 'adopt') {
+      if (message.kind === 'owners') {
+        this.masterRelaysOrigin = message.relaysOrigin === true
+        this.setOwners(message.owners)
+      } else if (message.kind === 'adopt') {
         // The master keeps its copy until the app has this one. No byte is read before the next turn.
         try {
           this.adopters.get(message.server)?.(handle, message)
