@@ -63,7 +63,7 @@ test('a topic of ten times 1000 characters is refused', { skip }, async (t) => {
 })
 
 for (const [size, count] of [
-  [MB, 64],
+  [MB, 65],
   [1, 130_000],
 ]) {
   test(`ten times 64 MB in values of ${size} bytes, for a master that reads nothing, are refused`, {

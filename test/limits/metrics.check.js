@@ -102,7 +102,9 @@ for (const [kind, most, note] of [
   })
 }
 
-test('of ten times 10,000 series, from ten workers in turn, the master keeps the first', { skip }, async (t) => {
+test("of ten times 10,000 series, from ten workers in turn, the master keeps the live worker's", {
+  skip,
+}, async (t) => {
   const port = await freePort()
   const app = await launchCapped(
     t,
@@ -127,8 +129,8 @@ test('of ten times 10,000 series, from ten workers in turn, the master keeps the
   await app.tenTimes(async (turn) => {
     app.kill((await app.listening(turn + 1))[turn], 'SIGUSR2')
     await app.listening(turn + 2)
-    const series = await until(async () => (await request({ port, path: '/metrics' })).text.match(/^orders_total/gm))
-    assert.equal(series.length, 10_000)
+    const scrape = async () => (await request({ port, path: '/metrics' })).text
+    await until(async () => (await scrape()).includes(`{shop="${turn + 2}-9999"}`))
+    assert.equal((await scrape()).match(/^orders_total/gm).length, 10_000)
   })
-  await app.line('more than 10000 series')
 })
