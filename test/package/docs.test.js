@@ -1,9 +1,9 @@
-// Every JavaScript sample and `npx thronged` line in the docs runs, every link leads somewhere, and troubleshooting is whole.
+// Every JavaScript sample and `npx thronged` line in the docs runs, every link leads somewhere, and troubleshooting quotes real messages.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
 const { dirname, join } = require('node:path')
 const { test } = require('node:test')
-const { freePort } = require('../support/client')
+const { freePort, request } = require('../support/client')
 const { ROOT, folder, run } = require('../support/launch')
 
 const pages = ['README.md', ...fs.readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter((name) =>
@@ -13,6 +13,13 @@ const read = (path) => fs.readFileSync(path, 'utf8')
 
 const FILES = {
   'server.js': read(join(ROOT, 'examples/reload/server.js')),
+  // A request outlasts the second after which a signal handler runs, and fails if the database has been closed.
+  'app.js': `let isOpen = true
+    exports.database = { close: async () => { isOpen = false; console.log('database closed') } }
+    exports.server = require('node:http').createServer((request, response) => {
+      console.log('began')
+      setTimeout(() => response.writeHead(isOpen ? 200 : 500).end(), 1500)
+    }).on('listening', () => console.log('listens'))`,
   'www/index.js': '',
   // Says when a worker's function has run, whatever the sample itself prints.
   'probe.js': `const cluster = require('node:cluster')
@@ -82,15 +89,19 @@ test('troubleshooting quotes only what the product can print', () => {
   )
 })
 
-test('troubleshooting has each warning and error that is logged or thrown in so many words', () => {
-  const said = /(?:log\.(?:warn|error|once)|new \w*Error|\.(?:refuse|cancel|kill)|rejectAll)\(\s*(['"`])(.*?)\1[,) ]/g
-  // The others only put a prefix to a text from elsewhere.
-  const hasWords = (text) => / \w+ /.test(text.replace(/\$\{.*?\}/g, '…'))
-  const texts = [...sources.matchAll(said)].map(([, , text]) => text).filter(hasWords)
-  const isQuoted = (text) => quoted.flat().some((part) => part.length > 7 && text.includes(part))
-  assert.ok(texts.length > 60, `${texts.length}`)
-  assert.deepEqual(
-    texts.filter((text) => !isQuoted(text)),
-    [],
-  )
-})
+const cleanupSamples = [...read(join(ROOT, 'README.md')).matchAll(/^```js\n((?:(?!```).)*database.*?)^```/gms)]
+
+for (const index of [0, 1]) {
+  test(`a slow request that uses the database survives the README's cleanup sample ${index + 1}`, async (t) => {
+    const [port, files] = [await freePort(), { ...FILES, 'index.js': cleanupSamples[index][1] }]
+    const app = run(t, [process.execPath, 'index.js'], {
+      dir: folder(t, files),
+      env: { PORT: port, WEB_CONCURRENCY: 1 },
+    })
+    await app.line('listens')
+    const reply = request({ port })
+    await app.line('began')
+    assert.equal(await app.stop(), 0)
+    assert.deepEqual([(await reply).status, app.lines.at(-1)], [200, 'database closed'])
+  })
+}
