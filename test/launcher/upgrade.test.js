@@ -6,17 +6,22 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { ROOT, folder, run, unless } = require('../support/launch')
 const { load } = require('../support/load')
+const { ctl } = require('../support/ctl')
 
-const RELEASED = 'b34a36b'
-const skip = unless(`needs the commit ${RELEASED} in git's history`, 'git', '-C', ROOT, 'cat-file', '-e', RELEASED)
+/**
+ * Each released commit, and whether it has control and reload's `check`. Each is built with this checkout's packages, which
+ * include @jridgewell/sourcemap-codec for the build of 6d8d72d alone.
+ */
+const RELEASES = { b34a36b: false, '6d8d72d': true }
 
-const source = ({ throng, web, say }) =>
+const source = ({ throng, web, say }, { hasControl } = {}) =>
   throng({
     count: 2,
     grace: '20s',
     plugins: [
-      require('thronged/reload').reload({ settle: 0 }),
+      require('thronged/reload').reload({ settle: 0, ...(hasControl && { check: '/' }) }),
       require('thronged/heartbeat').heartbeat({ interval: 100, timeout: '2s' }),
+      ...(hasControl ? [require('thronged/control').control()] : []),
     ],
     master: (cluster) => cluster.on('exit', ({ id }) => say('exit', id)).on('started', () => say('started')),
     worker(_id, _disconnect, self) {
@@ -36,8 +41,8 @@ function packageOf(t, fill) {
   return dir
 }
 
-async function start(t, version) {
-  const dir = folder(t, { 'index.js': source })
+async function start(t, version, data) {
+  const dir = folder(t, { 'index.js': source }, data)
   const link = join(dir, 'node_modules/thronged')
   const install = (target) => {
     fs.rmSync(link)
@@ -50,36 +55,48 @@ async function start(t, version) {
   return Object.assign(app, { install })
 }
 
-test(`workers of this version serve, beat and stop under a master of ${RELEASED}`, { skip }, async (t) => {
-  const released = packageOf(t, (dir) => {
-    execFileSync('tar', ['-xC', dir], {
-      input: execFileSync('git', ['-C', ROOT, 'archive', RELEASED], { maxBuffer: 1e8 }),
+for (const [commit, hasControl] of Object.entries(RELEASES)) {
+  const skip = unless(`needs the commit ${commit} in git's history`, 'git', '-C', ROOT, 'cat-file', '-e', commit)
+  test(`workers of this version serve, beat and stop under a master of ${commit}`, { skip }, async (t) => {
+    const released = packageOf(t, (dir) => {
+      execFileSync('tar', ['-xC', dir], {
+        input: execFileSync('git', ['-C', ROOT, 'archive', commit], { maxBuffer: 1e8 }),
+      })
     })
-  })
-  const app = await start(t, released)
-  assert.ok((await app.get()).json.version.startsWith(released))
-  const clients = load(t, app.port)
-  app.install(ROOT)
-  app.signal('SIGUSR2')
-  await app.line(/^exit/, 2)
-  await clients.more()
-  assert.deepEqual(await clients.stop(), [])
-  assert.equal((await app.get()).json.version, join(ROOT, 'dist/index.js'))
-  assert.equal(app.stderr, '')
+    const app = await start(t, released, { hasControl })
+    assert.ok((await app.get()).json.version.startsWith(released))
+    const clients = load(t, app.port)
+    app.install(ROOT)
+    if (hasControl) {
+      const { code, text } = await ctl(t, app.dir, ['reload'])
+      assert.equal(code, 0, text)
+      assert.doesNotMatch(text, /has not answered/)
+    } else app.signal('SIGUSR2')
+    await app.line(/^exit/, 2)
+    await clients.more()
+    assert.deepEqual(await clients.stop(), [])
+    assert.equal((await app.get()).json.version, join(ROOT, 'dist/index.js'))
+    assert.equal(app.stderr, '')
+    if (hasControl) {
+      const { workers } = JSON.parse((await ctl(t, app.dir, ['status', '--json'])).text)
+      const answers = workers.map(({ id, state, connections }) => `${id} ${state} ${typeof connections}`)
+      assert.deepEqual(answers, ['3 ready number', '4 ready number'])
+    }
 
-  await assert.rejects(app.get('/spin'))
-  await app.line(/at spin \(/)
-  await app.listening(5)
-  const reply = app.get('/held')
-  await app.line('held by')
-  app.signal('SIGTERM')
-  await app.line('hook stop')
-  app.open('release')
-  assert.equal((await reply).status, 200)
-  assert.equal(await app.exitCode, 0)
-  assert.equal(app.matching('was killed').length, 1)
-  assert.equal(app.matching('hook stop').length, 2)
-})
+    await assert.rejects(app.get('/spin'))
+    await app.line(/at spin \(/)
+    await app.listening(5)
+    const reply = app.get('/held')
+    await app.line('held by')
+    app.signal('SIGTERM')
+    await app.line('hook stop')
+    app.open('release')
+    assert.equal((await reply).status, 200)
+    assert.equal(await app.exitCode, 0)
+    assert.equal(app.matching('was killed').length, 1)
+    assert.equal(app.matching('hook stop').length, 2)
+  })
+}
 
 for (const [newer, numbers] of [
   ['worker', /speaks protocol 99 and the master's 1/],
