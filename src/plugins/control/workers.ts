@@ -1,8 +1,7 @@
 // Runs in the master: sends tasks to the workers, and matches their answers to them.
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
 import { now, within } from '../../kit/clock'
-import type { Deferred } from '../../kit/deferred'
-import { deferred } from '../../kit/deferred'
+import { Questions } from '../../kit/questions'
 import type { Figures, FromWorker, Task, ToWorker } from './protocol'
 
 /** A worker measures for 200 ms. One that has not answered after this long is reported as hung. */
@@ -10,29 +9,25 @@ const HUNG_AFTER = 750
 
 export class WorkerTasks {
   private readonly channel: MasterChannel<FromWorker, ToWorker>
-  private readonly pending = new Map<number, Deferred<unknown> & { id: number }>()
+  private readonly questions = new Questions<Omit<FromWorker, 'ref'>>()
   /** The measurement under way in each worker. Callers share it, so that tasks do not pile up for a hung worker. */
   private readonly measuring = new Map<number, { figures: Promise<unknown>; since: number }>()
-  private lastRef = 0
 
   constructor(private readonly cluster: Cluster) {
     this.channel = cluster.channel('control')
-    this.channel.on(({ ref, value, error }) => {
-      if (error === undefined) this.pending.get(ref)?.resolve(value)
-      else this.pending.get(ref)?.reject(new Error(error))
-    })
-    cluster.on('exit', (worker, _code, _signal, _cause, how) => {
-      for (const { id, reject } of this.pending.values()) if (id === worker.id) reject(new Error(`worker ${id} ${how}`))
-    })
+    this.channel.on((answer) => this.questions.answer(answer.ref, answer))
+    cluster.on('exit', ({ id }, _code, _signal, _cause, how) =>
+      this.questions.answerAll({ error: `worker ${id} ${how}` }, id),
+    )
   }
 
   async ask(worker: WorkerInfo, task: Task): Promise<unknown> {
     if (!this.cluster.workers().some(({ id }) => id === worker.id)) throw new Error(`worker ${worker.id} has exited`)
-    const ref = ++this.lastRef
-    const answer = { ...deferred<unknown>(), id: worker.id }
-    this.pending.set(ref, answer)
-    void this.channel.send(worker, { ...task, ref })
-    return answer.promise.finally(() => this.pending.delete(ref))
+    // A task that cannot be sent is answered by the worker's exit, which says what became of the worker.
+    const send = (ref: number): void => void this.channel.send(worker, { ...task, ref })
+    const answer = await this.questions.ask(send, { of: worker.id })
+    if (answer?.error !== undefined) throw new Error(answer.error)
+    return answer?.value
   }
 
   /** Undefined for a worker that does not answer in time. */
