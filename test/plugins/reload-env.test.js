@@ -55,6 +55,12 @@ const CASES = {
     files: { '.env': ['V_A=1', 'V_A=2'] },
     expected: { V_A: '2' },
   },
+  'dotenv, by NODE_OPTIONS': {
+    env: { NODE_OPTIONS: '-r dotenv/config', DOTENV_CONFIG_PATH: '.env.production' },
+    top: 'process.env.V_OPTIONS = process.env.NODE_OPTIONS',
+    files: { '.env.production': ['V_A=1\nV_B=1', 'V_A=2'] },
+    expected: { V_A: '2', V_B: undefined, V_OPTIONS: '-r dotenv/config' },
+  },
   'dotenv-expand': {
     top: `require('dotenv-expand').expand(${DOTENV})`,
     files: { '.env': ['V_HOST=one\nV_URL=db://$V_HOST', 'V_HOST=two\nV_URL=db://$V_HOST'] },

@@ -13,10 +13,17 @@ export function addPreload(fork: Fork): boolean {
   const isRestricted =
     'permission' in process || fork.execArgv.some((flag) => /^--(experimental-)?permission$/.test(flag))
   const preload = isNodeItself() && !isRestricted ? findPreload(fork.entry) : undefined
+  if (!preload) return false
   const flag = `--require=${preload}`
-  // First, so that it also sees what `--require dotenv/config` reads.
-  if (preload && !fork.execArgv.includes(flag)) fork.execArgv.unshift(flag)
-  return preload !== undefined
+  if (fork.execArgv.includes(flag)) return true
+  // It goes first, so that it sees what `--require dotenv/config` reads. Node loads NODE_OPTIONS before its flags.
+  fork.execArgv.unshift(flag)
+  const options = 'NODE_OPTIONS' in fork.env ? fork.env.NODE_OPTIONS : process.env.NODE_OPTIONS
+  if (options) {
+    fork.env.NODE_OPTIONS = `--require="${preload.replace(/["\\]/g, '\\$&')}" ${options}`
+    fork.env.THRONGED_NODE_OPTIONS = options
+  }
+  return true
 }
 
 /**

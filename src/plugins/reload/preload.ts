@@ -3,12 +3,16 @@
 import fs from 'node:fs'
 
 /** The master stops reading when the successor has taken over, so no more is written than a pipe holds. */
-const MOST = { errors: 4, characters: 4000, files: 1000 }
+const MOST = { errors: 4, characters: 4000 }
+/** An app that reads more files than this before it calls throng() is taken to have read its env files by then. */
+const MOST_FILES = 1000
 
-const { THRONGED_ERRORS_FD, THRONGED_LIST_READS } = process.env
+const { THRONGED_ERRORS_FD, THRONGED_LIST_READS, THRONGED_NODE_OPTIONS } = process.env
 // None of these is meant for the app's own children and threads.
 delete process.env.THRONGED_ERRORS_FD
 delete process.env.THRONGED_LIST_READS
+delete process.env.THRONGED_NODE_OPTIONS
+if (THRONGED_NODE_OPTIONS) process.env.NODE_OPTIONS = THRONGED_NODE_OPTIONS
 process.execArgv = process.execArgv.filter((flag) => flag !== `--require=${__filename}`)
 if (THRONGED_ERRORS_FD) sendErrors(Number(THRONGED_ERRORS_FD))
 if (THRONGED_LIST_READS) listReads()
@@ -28,7 +32,7 @@ function listReads(): void {
   const paths = new Set<string | URL>()
   let listing = true
   const note = (path: unknown): void => {
-    if (!listing || paths.size >= MOST.files || !(typeof path === 'string' || path instanceof URL)) return
+    if (!listing || paths.size >= MOST_FILES || !(typeof path === 'string' || path instanceof URL)) return
     if (!/\.([cm]?[jt]sx?|json|map|node|wasm)$|[/\\]node_modules[/\\]/.test(String(path))) paths.add(path)
   }
   const wrap = (owner: object, name: string, defaultPath?: string): (() => void) => {
