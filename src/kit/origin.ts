@@ -1,6 +1,6 @@
 // The paths by which this process was started. They lead to the current release, where the resolved ones may not.
 
-import { realpathSync, statSync } from 'node:fs'
+import { readdirSync, realpathSync, statSync } from 'node:fs'
 import { dirname, isAbsolute, join, relative } from 'node:path'
 import { attempt, codeOf } from './attempt'
 
@@ -39,6 +39,22 @@ export function originIfDeleted({ cwd, origin }: { cwd: string; origin: Origin }
 
 export function realPathOf(path: string): string | undefined {
   return attempt(() => realpathSync(path))
+}
+
+export interface Link {
+  path: string
+  /** The real path that it led to when it was found. */
+  target: string
+}
+
+/** The symlinks in `folder` that lead somewhere. */
+export function linksIn(folder: string): Link[] {
+  const entries = attempt(() => readdirSync(folder, { withFileTypes: true })) ?? []
+  return entries.flatMap((entry) => {
+    const path = join(folder, entry.name)
+    const target = entry.isSymbolicLink() ? realPathOf(path) : undefined
+    return target ? { path, target } : []
+  })
 }
 
 /** Unlike `existsSync`, this does not throw for a path that `--permission` hides, and does not call it missing. */

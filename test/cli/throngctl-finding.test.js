@@ -91,7 +91,7 @@ test("a shell that has stayed in an earlier release finds its cluster, and one i
   assert.match(deleted.stderr, /the current folder, which has been deleted/)
 })
 
-test('a master that was started inside a link with no PWD reloads the release that throngctl is run in', async (t) => {
+test('a master that was started inside a link with no PWD is found through that link, and refuses to reload its old release', async (t) => {
   const dir = folder(t, { 'releases/1/index.js': main, 'releases/2/index.js': main }, { reload: true })
   const [current, next] = [join(dir, 'current'), join(dir, 'releases/2')]
   fs.symlinkSync('releases/1', current)
@@ -100,9 +100,8 @@ test('a master that was started inside a link with no PWD reloads the release th
   fs.symlinkSync('releases/2', current)
   const unlinked = await ctl(t, dir, ['reload'], { cwd: next })
   assert.deepEqual([unlinked.code, /by its full path through the link/.test(unlinked.stderr)], [3, true])
-  assert.equal((await ctl(t, dir, ['reload'], { cwd: current, env: { PWD: current } })).code, 0)
-  const { workers } = JSON.parse((await ctl(t, dir, ['status', '--json'], { cwd: next })).text)
-  assert.equal(workers.find(({ state }) => state === 'ready').release, next)
+  const linked = await ctl(t, dir, ['reload'], { cwd: current, env: { PWD: current } })
+  assert.deepEqual([linked.code, linked.stderr.includes(`as node ${current}/index.js`)], [1, true])
 })
 
 test('the socket is in $RUNTIME_DIRECTORY if that can be used, it comes back, and list shows each cluster', async (t) => {

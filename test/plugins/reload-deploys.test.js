@@ -41,10 +41,14 @@ const server = ({ web, gate, say }, { version, fault }) => {
 }
 
 /** Starts `node index.js` inside the link `current`, with a $PWD unless `pwd` is false. */
-async function start(t, data = {}, { pwd = true, link = 'current', twin, installs, flags = [] } = {}) {
+async function start(
+  t,
+  data = {},
+  { pwd = true, link = 'current', releases = 'releases', fullPath, installs, flags = [] } = {},
+) {
   const dir = folder(t)
   const current = join(dir, link)
-  const release = (version) => join(dir, 'releases', String(version))
+  const release = (version) => join(dir, releases, String(version))
   const deploy = (version, fault) => {
     write(release(version), 'index.js', launcher, data)
     write(release(version), 'server.js', server, { version, fault })
@@ -57,8 +61,8 @@ async function start(t, data = {}, { pwd = true, link = 'current', twin, install
     fs.renameSync(`${current}.next`, current)
   }
   deploy(1)
-  if (twin) fs.symlinkSync(link, join(dir, twin))
-  const app = run(t, [process.execPath, ...flags, 'index.js'], { dir, cwd: current, env: pwd ? { PWD: current } : {} })
+  const [cwd, entry] = fullPath ? ['/', join(current, 'index.js')] : [current, 'index.js']
+  const app = run(t, [process.execPath, ...flags, entry], { dir, cwd, env: pwd ? { PWD: cwd } : {} })
   await Promise.all([app.line('started'), app.listening(data.count ?? 1)])
   let reloads = 0
   const reload = (from) => {
@@ -69,29 +73,24 @@ async function start(t, data = {}, { pwd = true, link = 'current', twin, install
   return { app, current, release, deploy, reload, version: async () => (await app.get()).json.version }
 }
 
-test('with no $PWD, a switched link fails the reload, unless throngctl ran in the new release', async (t) => {
+test('with no $PWD, a switched link fails the reload, which says how to start the app', async (t) => {
   const { current, release, deploy, reload, version } = await start(t, {}, { pwd: false })
   assert.equal(await reload(), 'done')
   deploy(2)
-  for (const from of [undefined, '/', release(1)]) {
+  for (const from of [undefined, '/', release(1), release(2), current]) {
     const outcome = await reload(from)
     assert.ok(outcome.includes(`as node ${current}/index.js`), outcome)
     assert.match(outcome, /abandoned.*the old worker keeps serving$/)
   }
-  assert.deepEqual([await reload(release(2)), await version()], ['done', 2])
-  deploy(3)
-  assert.deepEqual([await reload('/'), await version()], ['done', 3])
+  assert.equal(await version(), 1)
 })
 
-test('of two links that were switched together, neither is followed alone without proof', async (t) => {
-  const { app, release, deploy, reload, version } = await start(t, {}, { pwd: false, twin: 'a-twin' })
+test('with the releases beside the link, an app that was started through it reloads from any of them', async (t) => {
+  const { current, release, deploy, reload, version } = await start(t, {}, { releases: '.', fullPath: true })
   deploy(2)
-  assert.equal(await reload(release(2)), 'done')
-  fs.rmSync(join(app.dir, 'a-twin'))
-  fs.symlinkSync(release(2), join(app.dir, 'a-twin'))
+  assert.deepEqual([await reload(current), await version()], ['done', 2])
   deploy(3)
-  assert.match(await reload('/'), /abandoned.*holds another release/)
-  assert.deepEqual([await reload(release(3)), await version()], ['done', 3])
+  assert.deepEqual([await reload(release(1)), await version()], ['done', 3])
 })
 
 test('a link that is too far away to be found fails the reload, and another app beside this one does not', async (t) => {

@@ -1,9 +1,10 @@
 // Finds the masters that run on this machine.
 
-import { readdirSync, realpathSync } from 'node:fs'
+import { readdirSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { attempt } from '../../kit/attempt'
 import { readText } from '../../kit/files'
+import { realPathOf } from '../../kit/origin'
 import { parentFolders, removeStaleSockets, socketFolderIn, socketsIn, whyUnsafe } from '../../plugins/control/paths'
 import type { Hello } from '../../plugins/control/protocol'
 import { ask } from './client'
@@ -84,7 +85,7 @@ function foldersToSearch(): string[] {
   const units = process.platform === 'linux' ? ['/run', process.env.XDG_RUNTIME_DIR ?? ''].flatMap(entriesOf) : []
   const byRealPath = new Map<string, string>()
   for (const folder of [...parentFolders(), ...units]) {
-    const real = attempt(() => realpathSync(folder))
+    const real = realPathOf(folder)
     if (real && !byRealPath.has(real)) byRealPath.set(real, folder)
   }
   return [...byRealPath.values()]

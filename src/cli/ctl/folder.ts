@@ -1,8 +1,9 @@
 // The folder that throngctl runs in, and which app it belongs to.
 
-import { existsSync, readdirSync, realpathSync, statSync } from 'node:fs'
+import { existsSync, readdirSync, statSync } from 'node:fs'
 import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
 import { attempt } from '../../kit/attempt'
+import { ancestorsOf, realPathOf } from '../../kit/origin'
 import type { Hello } from '../../plugins/control/protocol'
 
 const STICKY_BIT = 0o1000
@@ -12,7 +13,7 @@ const STICKY_BIT = 0o1000
  * that starts throngctl in another folder passes its own PWD on, so PWD counts only if it leads here.
  */
 export function currentFolder(): string | undefined {
-  const real = attempt(() => realpathSync(process.cwd()))
+  const real = attempt(() => realPathOf(process.cwd()))
   const { PWD } = process.env
   return real && PWD && isAbsolute(PWD) && realPathOf(resolve(PWD)) === real ? resolve(PWD) : real
 }
@@ -55,14 +56,9 @@ function realFoldersAt(folder: string): string[] {
   return [folder, join(folder, 'current')].flatMap((path) => realPathOf(path) ?? [])
 }
 
-function realPathOf(path: string): string | undefined {
-  return attempt(() => realpathSync(path))
-}
-
 /** The nearest folder with a package.json, from `folder` upwards. */
 function packageOf(folder: string): string | undefined {
-  if (existsSync(join(folder, 'package.json'))) return folder
-  return dirname(folder) === folder ? undefined : packageOf(dirname(folder))
+  return ancestorsOf(folder).find((each) => existsSync(join(each, 'package.json')))
 }
 
 /** Scripts in a folder that all users share, such as /tmp, do not count. */

@@ -7,7 +7,7 @@ import { nameOf } from '../../kit/log'
 import { integer, invalid } from '../../kit/readers'
 import type { HeartbeatPlugin } from '../heartbeat'
 import type { Caller } from './caller'
-import { followIdentity } from './hello'
+import { followHello } from './hello'
 import type { Task } from './protocol'
 import { MAX_PROFILE_SECONDS } from './protocol'
 import { followStatus, reloaderOf } from './status'
@@ -22,7 +22,7 @@ const SCALE_TIMEOUT = 60_000
 export function commandsFor(cluster: Cluster): Map<string, Command> {
   const tasks = new WorkerTasks(cluster)
   const status = followStatus(cluster, tasks)
-  const hello = followIdentity(cluster)
+  const hello = followHello(cluster)
   const untilServing = followStart(cluster)
   /** The ids of the workers that are making a profile or a heap snapshot. */
   const recording = new Set<number>()

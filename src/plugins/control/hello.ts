@@ -1,9 +1,7 @@
 // Runs in the master: what it tells throngctl about itself, so that throngctl can choose the right cluster.
-import { readdirSync, realpathSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { dirname } from 'node:path'
 import type { Cluster } from '../../contract'
-import { attempt } from '../../kit/attempt'
-import { originOf } from '../../kit/origin'
+import { linksIn, originOf } from '../../kit/origin'
 import type { Hello } from './protocol'
 import { reloaderOf } from './status'
 
@@ -11,7 +9,7 @@ import { reloaderOf } from './status'
 const MAX_RELEASES = 100
 
 /** Follows the cluster from now on, and returns what describes it. */
-export function followIdentity(cluster: Cluster): () => Hello {
+export function followHello(cluster: Cluster): () => Hello {
   const entry = process.argv[1] ?? ''
   const folders = [originOf(process.cwd(), entry).cwd, process.cwd()]
   const links = linksTo(process.cwd())
@@ -29,10 +27,6 @@ export function followIdentity(cluster: Cluster): () => Hello {
 
 /** The symlinks to `folder` that are beside it or one level up, as `current` is to `releases/42`. */
 function linksTo(folder: string): string[] {
-  return [dirname(folder), dirname(dirname(folder))].flatMap((parent) =>
-    (attempt(() => readdirSync(parent, { withFileTypes: true })) ?? [])
-      .filter((entry) => entry.isSymbolicLink())
-      .map(({ name }) => join(parent, name))
-      .filter((link) => attempt(() => realpathSync(link)) === folder),
-  )
+  const nearby = [dirname(folder), dirname(dirname(folder))].flatMap(linksIn)
+  return nearby.filter(({ target }) => target === folder).map(({ path }) => path)
 }

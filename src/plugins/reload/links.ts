@@ -1,124 +1,78 @@
-// Runs in the master: the symlinks to its release that it was not told of.
-// Started inside a link with no $PWD, as systemd does it, a process knows only the real folder. After the link is switched,
-// a reload would start the old release again and call that a success.
-import { lstatSync, readdirSync, statSync } from 'node:fs'
+// Runs in the master: refuses a reload that would start the old release again.
+// A reload follows the symlinks in the paths that the master was started by. A master that was started inside a link with
+// no $PWD, as systemd does it, has only real paths. It is pinned to its first release, wherever the link leads later.
+import { statSync } from 'node:fs'
 import { dirname, join, relative } from 'node:path'
 import { attempt } from '../../kit/attempt'
 import { readText } from '../../kit/files'
 import { fileOfModule } from '../../kit/modules'
-import { ancestorsOf, isInside, realPathOf } from '../../kit/origin'
+import { ancestorsOf, isInside, type Link, linksIn, realPathOf } from '../../kit/origin'
 import type { Paths } from './release'
 
-/** How many folders, from the code's own upwards, are searched for links. */
+/** How many folders above the code's own are searched for links. */
 const SEARCH_DEPTH = 6
 
-interface Link {
-  path: string
-  /** The folder that it led to when the master started. */
-  target: string
-}
-
-export class Links {
-  private links: Link[]
-  /** Whether throngctl has shown that `links` are the ones that deploys switch. */
-  private isFollowing = false
-  /** Of the entry file and the worker's module, when they were last put in service. */
-  private versions: (string | undefined)[]
+export class UnfollowedLinks {
+  /** The links that led to the master's release when it started, and that its paths do not go through. */
+  private readonly links: Link[]
+  /** Of the code that serves. */
+  private fingerprint: string
 
   constructor(private readonly paths: Paths) {
-    const folders = ancestorsOf(dirname(paths.module ?? paths.entry)).slice(1, 1 + SEARCH_DEPTH)
-    this.links = folders.flatMap(linksIn).filter(({ target }) => isFixedTo(paths, target))
-    this.versions = versionsOf(paths)
+    const folders = ancestorsOf(dirname(workerFileOf(paths))).slice(1, 1 + SEARCH_DEPTH)
+    this.links = folders.flatMap(linksIn).filter(({ target }) => isPinnedTo(paths, target))
+    this.fingerprint = fingerprintOf(paths)
   }
 
-  /**
-   * The paths that lead to the release that the operator means. `from` are the folders that throngctl was run in: a link
-   * is followed only if it now leads to one of them. Throws where there is another release, and no such proof.
-   */
-  resolve(from: readonly string[]): Paths {
-    const { paths } = this
-    const switched = this.links.filter((link) => destinationOf(link) !== link.target)
-    const confirmed = (this.isFollowing ? this.links : switched).filter((link) => isConfirmed(link, from))
-    if (confirmed.length > 0) {
-      this.links = confirmed
-      this.isFollowing = true
-    }
-    // Several may have been switched together, such as `current` and `latest`. Once they part, proof is needed again.
-    if (this.isFollowing && new Set(this.links.map(destinationOf)).size === 1)
-      return through(this.links[0] as Link, paths)
+  /** Throws if one of the links has been switched, or if throngctl was run in another release. `from` are its folders. */
+  refuseIfSwitched(from: readonly string[]): void {
+    const { paths, links } = this
     // Files that were overwritten in place are the new release, wherever a link leads.
-    const isOverwritten =
-      !this.isFollowing && versionsOf(paths).some((version, index) => version && version !== this.versions[index])
-    const other = isOverwritten
-      ? undefined
-      : (switched[0] ?? from.map((folder) => this.otherRelease(folder)).find(Boolean))
-    if (!other) return paths
-    const entry = isLink(other.path) ? through(other, paths).entry : undefined
+    if (fileOfModule(workerFileOf(paths)) && fingerprintOf(paths) !== this.fingerprint) return
+    const switched = links.find(({ path, target }) => (realPathOf(path) ?? target) !== target)
+    const other = switched ?? from.map((folder) => asOtherRelease(folder, paths)).find(Boolean)
+    if (!other) return
+    const isExampleKnown = realPathOf(other.path) !== other.path && isInside(paths.entry, other.target)
+    const example = isExampleKnown ? `, as node ${join(other.path, relative(other.target, paths.entry))}` : ''
     throw new Error(
-      `${other.path} holds another release, but the master was started in ${other.target} and knows no link from there; ` +
-        `start it by the full path through the link${entry && entry !== paths.entry ? `, as node ${entry}` : ''}, ` +
-        'or with PWD set to the link',
+      `${other.path} holds another release, but the master was started in ${other.target} and would reload that; ` +
+        `start it by the full path through the link${example}, or with PWD set to the link`,
     )
   }
 
   /** Called when the files now on disk have become the release that serves. */
   accept(): void {
-    this.versions = versionsOf(this.paths)
-  }
-
-  /** For a link that is too far away to be found: a folder beside the master's, which is a link's target or the same package. */
-  private otherRelease(path: string): Link | undefined {
-    const { paths } = this
-    const real = realPathOf(path)
-    const code = paths.module ?? paths.entry
-    const target = ancestorsOf(dirname(code)).find((folder) => real && dirname(folder) === dirname(real))
-    if (!real || !target || target === real || !isFixedTo(paths, target)) return undefined
-    const name = packageNameIn(target)
-    const isSameApp = name === packageNameIn(real) && (name !== undefined || isLink(path))
-    return isSameApp && fileOfModule(join(real, relative(target, code))) ? { path, target } : undefined
+    this.fingerprint = fingerprintOf(this.paths)
   }
 }
 
-function destinationOf({ path, target }: Link): string {
-  return realPathOf(path) ?? target
+/** For a link too far away to be found: `path`, if it leads to a copy of the app beside the master's own release. */
+function asOtherRelease(path: string, paths: Paths): Link | undefined {
+  const real = realPathOf(path)
+  const target = ancestorsOf(dirname(workerFileOf(paths))).find((folder) => real && dirname(folder) === dirname(real))
+  if (!real || !target || target === real || !isPinnedTo(paths, target)) return undefined
+  const name = packageNameIn(target)
+  // Without a name, only a link shows that the two folders belong together.
+  const isSameApp = name === packageNameIn(real) && (name !== undefined || path !== real)
+  return isSameApp && fileOfModule(join(real, relative(target, workerFileOf(paths)))) ? { path, target } : undefined
 }
 
-/** Whether throngctl was run where the link now leads. A link that has gone over to another app proves nothing. */
-function isConfirmed(link: Link, from: readonly string[]): boolean {
-  const destination = destinationOf(link)
-  const name = packageNameIn(link.target)
-  if (name !== undefined && name !== packageNameIn(destination)) return false
-  return from.some((folder) => isInside(realPathOf(folder) ?? folder, destination))
-}
-
-function linksIn(folder: string): Link[] {
-  const entries = attempt(() => readdirSync(folder, { withFileTypes: true })) ?? []
-  return entries.flatMap((entry) => {
-    const path = join(folder, entry.name)
-    const target = entry.isSymbolicLink() ? realPathOf(path) : undefined
-    return target ? { path, target } : []
-  })
-}
-
-/** Whether the code is in `folder`, and no path gets there through a link, which a reload would follow anyway. */
-function isFixedTo({ cwd, entry, module = entry }: Paths, folder: string): boolean {
+/** Whether `folder` is a real folder that holds the code, and none of the master's paths gets there through a link. */
+function isPinnedTo(paths: Paths, folder: string): boolean {
   const isLinked = (path: string): boolean => !isInside(path, folder) && isInside(realPathOf(path) ?? path, folder)
-  return isInside(dirname(module), folder) && ![cwd, dirname(entry)].some(isLinked)
+  const isReal = (realPathOf(folder) ?? folder) === folder
+  return isReal && isInside(dirname(workerFileOf(paths)), folder) && ![paths.cwd, dirname(paths.entry)].some(isLinked)
 }
 
-function through({ path: link, target }: Link, { cwd, entry, module }: Paths): Paths {
-  const move = (path: string): string => (isInside(path, target) ? join(link, relative(target, path)) : path)
-  return { cwd: move(cwd), entry: move(entry), module: module && move(module) }
+/** The file that holds the worker's code. */
+function workerFileOf({ entry, module = entry }: Paths): string {
+  return module
 }
 
-/** Text that changes when a file is written or replaced. Undefined for one that is gone. */
-function versionsOf({ entry, module = entry }: Paths): (string | undefined)[] {
-  const stats = [entry, module].map((path) => attempt(() => statSync(fileOfModule(path) ?? path)))
-  return stats.map((file) => file && `${file.ino}:${file.mtimeMs}`)
-}
-
-function isLink(path: string): boolean {
-  return attempt(() => lstatSync(path).isSymbolicLink()) ?? false
+/** Text that changes when the entry file or the worker's module is written or replaced. */
+function fingerprintOf(paths: Paths): string {
+  const stats = [paths.entry, workerFileOf(paths)].map((path) => attempt(() => statSync(fileOfModule(path) ?? path)))
+  return stats.map((file) => `${file?.ino}:${file?.mtimeMs}`).join()
 }
 
 function packageNameIn(folder: string): unknown {

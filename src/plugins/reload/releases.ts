@@ -3,14 +3,14 @@ import { join, relative, resolve } from 'node:path'
 import type { Cluster, Fork } from '../../contract'
 import { isInside, isMissing, originOf } from '../../kit/origin'
 import { Environment } from './environment'
-import { Links } from './links'
+import { UnfollowedLinks } from './links'
 import { type Paths, Release } from './release'
 
 /** What is known from the first fork on. */
 interface Started {
-  /** They lead to whichever release is current on disk. */
-  paths: Paths
-  links: Links
+  /** The paths that the master was started by, symlinks included, so they lead to the release that is current. */
+  readonly paths: Paths
+  links: UnfollowedLinks
   /** The last release that a reload did not abandon. */
   good: Release
 }
@@ -48,7 +48,7 @@ export class Releases {
   begin(from: readonly string[]): Release | undefined {
     const { started } = this
     if (!started) return undefined
-    started.paths = started.links.resolve(from)
+    started.links.refuseIfSwitched(from)
     const variables = this.environment.read(started.paths.cwd, true)
     const release = new Release(++this.generations, started.paths, variables)
     this.incoming = { release, slots: new Set() }
@@ -104,6 +104,6 @@ export class Releases {
       paths.module = join(origin.cwd, relative(process.cwd(), fork.module))
     this.environment.start(this.envFiles, fork.execArgv, paths.cwd)
     const variables = this.environment.read(paths.cwd, false)
-    return { paths, links: new Links(paths), good: new Release(++this.generations, paths, variables) }
+    return { paths, links: new UnfollowedLinks(paths), good: new Release(++this.generations, paths, variables) }
   }
 }
