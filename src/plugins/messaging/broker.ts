@@ -41,7 +41,10 @@ function isStalled(queue: { length: number; movedAt: number } | undefined): bool
 export class Broker {
   private readonly channel: MasterChannel<ToBroker, FromBroker>
   private readonly mailboxes = new Map<number, Mailbox>()
-  /** Open requests, under references of the broker's own. */
+  /**
+   * Where each open request came from, under a number of the broker's own. The broker awaits no reply: it passes each on as
+   * it arrives, so that a later message cannot overtake it.
+   */
   private readonly requests = new Map<number, { asker: Member; ref: number; receiver?: number; cancel(): void }>()
   private readonly queues = new Map<number, SendQueue<Delivery | Reply>>()
   private readonly peers = new Set<Member>()

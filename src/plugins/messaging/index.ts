@@ -3,9 +3,9 @@ import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { deserialize } from 'node:v8'
 import type { Duration, Log, Plugin } from '../../contract'
-import { after } from '../../kit/clock'
 import { optionsOf } from '../../kit/known-options'
 import { stackOf, textOf } from '../../kit/log'
+import { Questions } from '../../kit/questions'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
 import { expectSockets, socketFrom, unpause } from '../../node/connection-handles'
 import { whatCannotPass } from '../../node/runtime'
@@ -42,6 +42,7 @@ export interface Bus extends Plugin {
   onPeer(listener: (stream: Duplex, peer: Address) => void): void
 }
 
+/** In characters of base64. */
 const SHORT_ERROR = 8192
 
 type Handler = (value: unknown, from: Address) => unknown
@@ -50,11 +51,10 @@ type Handler = (value: unknown, from: Address) => unknown
 export function messaging(): Bus {
   const isMaster = nodeCluster.isPrimary
   const handlers = new Map<string, Handler[]>()
-  const asked = new Map<number, (failed: boolean, value: unknown) => void>()
+  const requests = new Questions<{ failed: boolean; value: unknown }>()
   const peerListeners: Parameters<Bus['onPeer']>[0][] = []
   const streams = new Map<Socket, Address>()
   let link: { post(message: ToBroker): void; log: Log } | undefined
-  let lastRef = 0
 
   function post(message: ToBroker): void {
     if (!link) throw new Error('thronged: the bus can send once throng() has started it; list it in plugins')
@@ -62,7 +62,7 @@ export function messaging(): Bus {
   }
 
   function receive(message: FromBroker, stream?: Socket): void {
-    if (message.kind === 'reply') asked.get(message.ref)?.(message.failed, unpack(message.value))
+    if (message.kind === 'reply') requests.answer(message.ref, { ...message, value: unpack(message.value) })
     else if (message.kind === 'letter') handle(message)
     else if (stream) {
       // A peer's crash is an ordinary end of its stream, and the cluster, not a stream, keeps a process alive.
@@ -104,7 +104,7 @@ export function messaging(): Bus {
   }
 
   function rejectAll(reason: string): void {
-    for (const settle of asked.values()) settle(true, new Error(`thronged: ${reason}`))
+    requests.answerAll({ failed: true, value: new Error(`thronged: ${reason}`) })
   }
 
   return {
@@ -159,23 +159,14 @@ export function messaging(): Bus {
     send: (to, topic, value) => post(messageTo(readAddress(to), topic, value)),
     broadcast: (topic, value) => post(messageTo('all', topic, value)),
 
-    request: <Reply>(to: Address, topic: string, value?: unknown, options?: { timeout?: Duration }) =>
-      new Promise<Reply>((resolve, reject) => {
-        const timeout =
-          positiveDuration('request timeout', optionsOf('request', options, ['timeout']).timeout) ?? 10_000
-        const ref = ++lastRef
-        post({ ...messageTo(readAddress(to), topic, value), ref, timeout })
-        const settle = (failed: boolean, result: unknown): void => {
-          cancel()
-          asked.delete(ref)
-          if (failed) reject(result)
-          else resolve(result as Reply)
-        }
-        const late = (): void =>
-          settle(true, new Error(`thronged: the request '${topic}' to ${to} timed out after ${timeout} ms`))
-        const cancel = after(timeout, late, { keepsAlive: true })
-        asked.set(ref, settle)
-      }),
+    async request<Reply>(to: Address, topic: string, value?: unknown, options?: { timeout?: Duration }) {
+      const timeout = positiveDuration('request timeout', optionsOf('request', options, ['timeout']).timeout) ?? 10_000
+      const message = messageTo(readAddress(to), topic, value)
+      const reply = await requests.ask((ref) => post({ ...message, ref, timeout }), { timeout })
+      if (!reply) throw new Error(`thronged: the request '${topic}' to ${to} timed out after ${timeout} ms`)
+      if (reply.failed) throw reply.value
+      return reply.value as Reply
+    },
 
     onPeer(listener) {
       if (typeof listener !== 'function') throw invalid('the listener for onPeer()', 'a function', listener)

@@ -2,6 +2,7 @@
 import type { Cluster, WorkerInfo } from '../../contract'
 import { every, now } from '../../kit/clock'
 import { textOf } from '../../kit/log'
+import { Questions } from '../../kit/questions'
 import { socketPair } from '../../kit/socket-pair'
 import { giveToWorker, type Handle, handleOf } from '../../node/connection-handles'
 import type { Adoption, FromDispatcher, ToDispatcher } from './protocol'
@@ -37,9 +38,8 @@ export function dispatchConnections(cluster: Cluster): void {
   const servers = new Map<number, Set<string>>()
   /** With the function that cancels the timer of each. */
   const waiting = new Map<Transfer, () => void>()
-  /** Kept until the worker has them, so that one which hangs or dies first loses none. */
-  const sent = new Map<number, { transfer: Transfer; to: number }>()
-  let lastRef = 0
+  /** The connections that have been sent to a worker, which has not yet said that it has them. */
+  const adoptions = new Questions<true>()
   let stopping = false
 
   function dispatch(transfer: Transfer): void {
@@ -62,10 +62,15 @@ export function dispatchConnections(cluster: Cluster): void {
     }
     waiting.get(transfer)?.()
     waiting.delete(transfer)
-    if (!target || sent.size >= MOST_SENT) return transfer.close()
-    const ref = ++lastRef
-    sent.set(ref, { transfer, to: target.id })
-    void channel.send(target, { ...transfer.message, ref }, transfer.handle)
+    if (!target || adoptions.count >= MOST_SENT) transfer.close()
+    else void sendTo(target, transfer)
+  }
+
+  /** The master keeps its copy until the worker has the connection, so that a worker which dies first loses none. */
+  async function sendTo(worker: WorkerInfo, transfer: Transfer): Promise<void> {
+    const send = (ref: number): void => void channel.send(worker, { ...transfer.message, ref }, transfer.handle)
+    if (await adoptions.ask(send, { of: worker.id })) transfer.close()
+    else dispatch(transfer)
   }
 
   function sendOwners(): void {
@@ -101,7 +106,7 @@ export function dispatchConnections(cluster: Cluster): void {
   cluster.on('fork', sendOwners).on('ready', sendOwners).on('leave', sendOwners)
   cluster.on('exit', ({ id }) => {
     servers.delete(id)
-    for (const [ref, { transfer, to }] of sent) if (to === id && sent.delete(ref)) dispatch(transfer)
+    adoptions.answerAll(undefined, id)
   })
   cluster.on('stopping', () => {
     stopping = true
@@ -113,10 +118,8 @@ export function dispatchConnections(cluster: Cluster): void {
       // A worker can be ready before it listens.
       dispatchWaiting()
     } else if (message.kind === 'link') void link(message, worker)
-    else if (message.kind === 'adopted') {
-      sent.get(message.ref)?.transfer.close()
-      sent.delete(message.ref)
-    } else if (message.kind === 'pass') {
+    else if (message.kind === 'adopted') adoptions.answer(message.ref, true)
+    else if (message.kind === 'pass') {
       const { slot, server, head } = message
       const handle = received as Handle
       dispatch({ slot, message: { kind: 'adopt', server, head }, handle, close: () => handle.close() })

@@ -2,6 +2,7 @@
 import type { SendHandle } from 'node:child_process'
 import type { Server, Socket } from 'node:net'
 import type { Self, WorkerChannel } from '../../contract'
+import { Questions } from '../../kit/questions'
 import { expectSockets, giveToMaster, socketFrom } from '../../node/connection-handles'
 import { slotOf } from './choose'
 import type { LinksBySlot } from './links'
@@ -18,11 +19,10 @@ export class Router {
   masterRelaysOrigin = false
   private readonly channel: WorkerChannel<FromDispatcher, ToDispatcher>
   private readonly adopters = new Map<string, Adopt>()
-  private readonly askedLinks = new Map<number, (handle?: SendHandle) => void>()
+  private readonly askedLinks = new Questions<SendHandle>()
+  private readonly askedToFinish = new Questions<true>()
   private owners: (number | null)[] = []
-  private lastRef = 0
   private passing = 0
-  private onFinished = (): void => {}
 
   constructor(private readonly self: Self) {
     expectSockets(self)
@@ -38,21 +38,15 @@ export class Router {
         } finally {
           void this.channel.send({ kind: 'adopted', ref: message.ref })
         }
-      } else if (message.kind === 'linked') this.askedLinks.get(message.ref)?.(handle)
-      else if (message.kind === 'finished') this.onFinished()
+      } else if (message.kind === 'linked') this.askedLinks.answer(message.ref, handle)
+      else if (message.kind === 'finished') this.askedToFinish.answerAll(true)
     })
     process.once('disconnect', () => {
-      for (const answer of this.askedLinks.values()) answer()
-      this.onFinished()
+      this.askedLinks.answerAll(undefined)
+      this.askedToFinish.answerAll(undefined)
     })
     // Connections may be on their way here. The master's answer comes after the last of them.
-    self.onStop(
-      () =>
-        new Promise<void>((resolve) => {
-          this.onFinished = resolve
-          void this.channel.send({ kind: 'finish' }).then((written) => written || resolve())
-        }),
-    )
+    self.onStop(() => this.askedToFinish.ask(() => this.channel.send({ kind: 'finish' })))
   }
 
   get canPass(): boolean {
@@ -85,16 +79,10 @@ export class Router {
   }
 
   /** `origin` is what the other worker's app is to see of the link before any request. */
-  openLink(slot: number, server: string, origin?: unknown[]): Promise<Socket> {
-    const ref = ++this.lastRef
-    return new Promise((resolve, reject) => {
-      this.askedLinks.set(ref, (handle) => {
-        this.askedLinks.delete(ref)
-        if (handle) resolve(socketFrom(handle))
-        else reject(new Error('no link'))
-      })
-      void this.channel.send({ kind: 'link', slot, server, ref, origin })
-    })
+  async openLink(slot: number, server: string, origin?: unknown[]): Promise<Socket> {
+    const handle = await this.askedLinks.ask((ref) => this.channel.send({ kind: 'link', slot, server, ref, origin }))
+    if (!handle) throw new Error('no link')
+    return socketFrom(handle)
   }
 
   private setOwners(owners: (number | null)[]): void {
