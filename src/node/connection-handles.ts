@@ -4,11 +4,19 @@
 import type { SendHandle } from 'node:child_process'
 import { type Server, Socket, type SocketConstructorOpts } from 'node:net'
 import type { Cluster, Self, WorkerInfo } from '../contract'
+import { warnOfMissing } from './missing'
 
 export type Handle = SendHandle & { close(): void; readStop(): void }
 
 export function handleOf(socket: Socket): Handle {
   return Reflect.get(socket, '_handle')
+}
+
+/** Whether `socket` has a handle that can be sent. One that has been closed has none, and nor has an in-memory stream. */
+export function canGiveAway(socket: Socket): boolean {
+  if (socket instanceof Socket && !('_handle' in socket))
+    warnOfMissing('socket._handle', 'sticky leaves a connection in the worker that accepted it')
+  return Boolean(handleOf(socket))
 }
 
 /** The socket under a TLS socket, and any other socket itself. */

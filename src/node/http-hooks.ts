@@ -1,6 +1,6 @@
 // Changes a response's head after the app is done with it, where neither its headers nor its methods show the change.
-// Undocumented: `_storeHeader`, which turns the headers into the text `_header` that is sent with the first write, and
-// the `onIncoming` and `getCurrentBuffer` of a socket's parser.
+// Undocumented: `_storeHeader`, which turns the headers into the text `_header` that is sent with the first write, a
+// response's `_writeRaw`, and the `onIncoming` and `getCurrentBuffer` of a socket's parser.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { builtin } from '../kit/builtin'
@@ -9,6 +9,7 @@ import { warnOfMissing } from './missing'
 interface Response extends ServerResponse {
   _header?: string | null
   _headerSent?: boolean
+  _writeRaw?(data: string, encoding: string): void
 }
 
 interface Parser {
@@ -54,6 +55,18 @@ export function changeHead(response: Response, change: (head: string) => string)
   if (response._headerSent || !response._header) return false
   response._header = change(response._header)
   return true
+}
+
+/** Whether `changeHead` and `writeInformational` will work on a response whose head has not been made yet. */
+export function canWriteHeadsAsText(response: Response): boolean {
+  const works = '_header' in response && response._writeRaw !== undefined
+  if (!works) warnOfMissing('response._writeRaw or _header', 'sticky may regroup headers, and passes on no 102 or 103')
+  return works
+}
+
+/** Sends the text of a 1xx response. */
+export function writeInformational(response: Response, head: string): void {
+  if (canWriteHeadsAsText(response)) response._writeRaw?.(head, 'latin1')
 }
 
 /** The bytes that Node is parsing at this moment, if it is. A handler may answer before their next request is reached. */

@@ -5,7 +5,7 @@ const fs = require('node:fs')
 const { join } = require('node:path')
 const { describe, test } = require('node:test')
 const { freePort, oneConnection } = require('../support/client')
-const { ROOT, certificateFiles, folder, launch, write } = require('../support/launch')
+const { ROOT, certificateFiles, folder, launch, run, until, write } = require('../support/launch')
 
 /** What is renamed, and what the app must do to need it. */
 const PARTS = {
@@ -75,3 +75,49 @@ describe('without', { concurrency: 2 }, () => {
     })
   }
 })
+
+const routed = ({ throng, web, say }, { by }) =>
+  throng({
+    count: 2,
+    plugins: [require('./copy/plugins/sticky').sticky({ by })],
+    master: (cluster) => cluster.on('started', () => say('started')),
+    worker() {
+      const server = require('node:http').createServer((_, response) => response.setHeader('x-a', ['1', '2']).end())
+      web(undefined, server)
+    },
+  })
+
+for (const [part, name, by] of [
+  ['socket._handle', '_handle', 'ip'],
+  ['response._writeRaw or _header', '_writeRaw', { header: 'x-user' }],
+]) {
+  test(`without ${part}, sticky warns once, and every request is answered`, async (t) => {
+    const dir = folder(t, { 'index.js': routed }, { by })
+    fs.cpSync(join(ROOT, 'dist'), join(dir, 'copy'), { recursive: true })
+    for (const file of ['copy/node/connection-handles.js', 'copy/node/http-hooks.js']) {
+      const code = fs.readFileSync(join(dir, file), 'utf8')
+      write(
+        dir,
+        file,
+        code
+          .split(part)
+          .map((piece) => piece.replaceAll(name, `gone${name}`))
+          .join(part),
+      )
+    }
+    const app = run(t, [process.execPath, 'index.js'], { dir })
+    await Promise.all([app.listening(2), app.line('started')])
+    // The warning comes when the kernel has given a client to the worker that does not own it.
+    let user = 0
+    await until(async () => {
+      const { status, headers } = await app.get('/', { headers: { 'x-user': `user ${user++}` } })
+      assert.deepEqual([status, headers['x-a']], [200, '1, 2'])
+      return app.stderr
+    })
+    assert.equal(await app.stop(), 0)
+    assert.deepEqual(
+      app.matching('thronged:').map((line) => / lacks (.*?), so /.exec(line)?.[1] ?? line),
+      [part],
+    )
+  })
+}

@@ -131,7 +131,7 @@ export class RoutedConnection {
   private passUpgrade(request: IncomingMessage, rest: Buffer, slot: number): boolean {
     const { router, name } = this.listening
     const { socket } = request
-    if (!router.canPass || this.login) return false
+    if (!router.canPass(socket) || this.login) return false
     const isPiped = 'encrypted' in socket || this.proxy !== undefined
     const head = Buffer.concat([headOf(request, isPiped), rest])
     if (!isPiped) {

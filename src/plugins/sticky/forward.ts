@@ -2,7 +2,7 @@
 import { type Agent, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http'
 import { FORWARDED } from '../../kit/requests'
 import { pipeBody, respondWith } from '../../kit/respond'
-import { rewriteHead, writeInformational } from '../../node/response-head'
+import { canWriteHeadsAsText, changeHead, writeInformational } from '../../node/http-hooks'
 import { type Header, HOP_BY_HOP, lineOf, pairsOf } from './headers'
 import { originHeader } from './origin'
 
@@ -12,7 +12,11 @@ type Head = Pick<IncomingMessage, 'statusCode' | 'statusMessage'>
 export function headOf(request: IncomingMessage, overLink: boolean): Buffer {
   const headers = [...(overLink ? [originHeader(request)] : []), ...pairsOf(request.rawHeaders)]
   const lines = [`${request.method} ${request.url} HTTP/${request.httpVersion}`, ...headers.map(lineOf)]
-  return Buffer.from(`${lines.join('\r\n')}\r\n\r\n`, 'latin1')
+  return Buffer.from(textOfHead(lines), 'latin1')
+}
+
+function textOfHead(lines: string[]): string {
+  return `${lines.join('\r\n')}\r\n\r\n`
 }
 
 export interface Forwarding {
@@ -42,7 +46,7 @@ export function forward(request: IncomingMessage, response: ServerResponse, forw
   let { isContinued } = forwarding
   onward.on('information', (head) => {
     if (head.statusCode !== 100)
-      writeInformational(response, [statusLine(head), ...pairsOf(head.rawHeaders).map(lineOf)])
+      writeInformational(response, textOfHead([statusLine(head), ...pairsOf(head.rawHeaders).map(lineOf)]))
     else if (isContinued) isContinued = false
     else response.writeContinue()
   })
@@ -70,14 +74,19 @@ function statusLine({ statusCode, statusMessage }: Head): string {
 function copyHead(answer: IncomingMessage, response: ServerResponse): void {
   const all = pairsOf(answer.rawHeaders)
   const headers = response.req.httpVersion === '1.0' ? withoutAddedFraming(all) : all
+  if (!canWriteHeadsAsText(response)) {
+    response.writeHead(answer.statusCode ?? 502, headers.filter(([name]) => !HOP_BY_HOP.test(name)).flat())
+    return
+  }
   const framing = headers.filter(([name]) => /^(content-length|transfer-encoding)$/i.test(name))
   // Keeps Node from chunking a body that is meant to end with the connection.
   if (framing.length === 0) response.removeHeader('Transfer-Encoding')
   response.writeHead(answer.statusCode ?? 502, framing.flat())
-  rewriteHead(response, (lines) => {
+  changeHead(response, (head) => {
+    const lines = head.trimEnd().split('\r\n')
     const own = lines.filter((line) => HOP_BY_HOP.test(line.split(':', 1)[0] as string))
     const kept = headers.flatMap((header) => (HOP_BY_HOP.test(header[0]) ? own.splice(0) : lineOf(header)))
-    return [statusLine(answer), ...kept, ...own]
+    return textOfHead([statusLine(answer), ...kept, ...own])
   })
   // An event stream may send its head long before its first event. flushHeaders() would send it as UTF-8.
   const hasBody = response.req.method !== 'HEAD' && answer.statusCode !== 204 && answer.statusCode !== 304

@@ -3,7 +3,7 @@ import type { SendHandle } from 'node:child_process'
 import type { Server, Socket } from 'node:net'
 import type { Self, WorkerChannel } from '../../contract'
 import { Questions } from '../../kit/questions'
-import { expectSockets, giveToMaster, socketFrom } from '../../node/connection-handles'
+import { canGiveAway, expectSockets, giveToMaster, socketFrom } from '../../node/connection-handles'
 import { slotOf } from './choose'
 import type { LinksBySlot } from './links'
 import type { Adoption, FromDispatcher, ToDispatcher } from './protocol'
@@ -49,8 +49,8 @@ export class Router {
     self.onStop(() => this.askedToFinish.ask(() => this.channel.send({ kind: 'finish' })))
   }
 
-  get canPass(): boolean {
-    return this.passing < MOST_PASSING
+  canPass(socket: Socket): boolean {
+    return this.passing < MOST_PASSING && canGiveAway(socket)
   }
 
   /** Has `adopt` called with each connection that is sent to this worker for `server`. Returns the server's name. */

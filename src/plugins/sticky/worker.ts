@@ -71,7 +71,7 @@ function routeByAddress(
     if (event !== 'connection') return emit(event, ...args)
     const socket = args[0] as Socket
     const slot = PRIVATE in socket || keepsAll() ? undefined : router.foreignSlot(socket.remoteAddress)
-    if (slot !== undefined && router.canPass) {
+    if (slot !== undefined && router.canPass(socket)) {
       router.pass(socket, slot, name)
       return true
     }
