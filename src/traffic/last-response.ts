@@ -3,11 +3,10 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import { logsConnectionIn } from '../kit/logins'
 import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/http-hooks'
 import { hasLaterRequest, showsState } from '../node/http-state'
 
-/** These schemes log a connection in, not a request. */
-const CONNECTION_LOGIN = /^(NTLM|Negotiate|Kerberos)\b/i
 const REQUEST_LINE_END = / HTTP\/1\.[01]\r\n/g
 
 /** What Node publishes when a request starts, and when its response has finished. */
@@ -79,7 +78,7 @@ export class LastResponses {
   private onHead(response: ServerResponse): void {
     const socket = response.socket ?? response.req?.socket
     if (!socket || !this.isOurs(socket)) return
-    if (logsIn(response.req) || hasLaterRequest(response.req, socket)) this.neverShed.add(socket)
+    if (logsConnectionIn(response.req) || hasLaterRequest(response.req, socket)) this.neverShed.add(socket)
     if (this.last.get(socket) === response) changeHead(response, withClose)
     // A status below 200 is an upgrade, whose `Connection` header means something else.
     if (this.toEnd === 0 || this.isEnding(socket) || !response.shouldKeepAlive || response.statusCode < 200) return
@@ -124,16 +123,6 @@ export class LastResponses {
     if (request.complete) socket.end()
     else request.once('end', () => socket.end())
   }
-}
-
-/** By the raw headers, since a proxy may have removed the header from the parsed ones. */
-function logsIn({ rawHeaders }: IncomingMessage): boolean {
-  for (let at = 0; at < rawHeaders.length; at += 2) {
-    const name = rawHeaders[at] as string
-    if (name.length < 'authorization'.length || !/^(proxy-)?authorization$/i.test(name)) continue
-    if (CONNECTION_LOGIN.test(rawHeaders[at + 1] as string)) return true
-  }
-  return false
 }
 
 /** A head that says `Connection: close`, and nothing of keeping alive. Other options of that header stay. */

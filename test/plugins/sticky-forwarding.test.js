@@ -163,7 +163,7 @@ describe('sticky by cookie', { concurrency: 3 }, () => {
       return (await app.get('/login', { agent, headers })).text
     }
     const [ann, bob, stranger] = agents
-    assert.deepEqual([await ask(ann, 1, 'NTLM ann'), await ask(bob, 1, 'negotiate bob')], ['ann', 'bob'])
+    assert.deepEqual([await ask(ann, 1, 'NTLM ann'), await ask(bob, 1, 'kerberos bob')], ['ann', 'bob'])
     assert.deepEqual([await ask(stranger, 1), await ask(ann, 1), await ask(bob, 0)], ['nobody', 'ann', 'bob'])
     await new Promise(setImmediate)
     const [[socket]] = Object.values(ann.freeSockets)

@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex, pipeline } from 'node:stream'
 import { connect as connectTls, type TLSSocket } from 'node:tls'
+import { logsConnectionIn } from '../../kit/logins'
 import { respondWith } from '../../kit/respond'
 import { type By, clientOf } from './choose'
 import { forward, headOf } from './forward'
@@ -81,7 +82,7 @@ export class RoutedConnection {
 
   /** Undefined where this worker is to answer. A link that carries a login or a PROXY header is never shared. */
   private linksFor(request: IncomingMessage, slot: number | undefined): Links | undefined {
-    if (!this.login && bindsLogin(request))
+    if (!this.login && logsConnectionIn(request))
       this.login = { links: slot === undefined ? slot : this.loginLink(request, slot) }
     if (this.login) return this.login.links
     if (slot === undefined) return undefined
@@ -148,11 +149,4 @@ export class RoutedConnection {
     )
     return true
   }
-}
-
-/** NTLM and Negotiate authenticate the connection, not the request. */
-function bindsLogin({ headers }: IncomingMessage): boolean {
-  return [headers.authorization, headers['proxy-authorization']].some((value) =>
-    /^(NTLM|Negotiate)\b/i.test(value ?? ''),
-  )
 }
