@@ -88,9 +88,13 @@ function copyHead(answer: IncomingMessage, response: ServerResponse): void {
     const kept = headers.flatMap((header) => (HOP_BY_HOP.test(header[0]) ? own.splice(0) : lineOf(header)))
     return textOfHead([statusLine(answer), ...kept, ...own])
   })
-  // An event stream may send its head long before its first event. flushHeaders() would send it as UTF-8.
   const hasBody = response.req.method !== 'HEAD' && answer.statusCode !== 204 && answer.statusCode !== 304
-  if (hasBody && answer.headers['content-length'] === undefined) response.write('', 'latin1')
+  // An event stream may send its head long before its first event.
+  const mayBeStream = answer.headers['content-length'] === undefined
+  // While a pipelined response waits for its turn, Node would put a head that goes with a Buffer before its 1xx responses.
+  const waitsForTurn = !response.socket
+  // This sends the head now. flushHeaders() would send it as UTF-8.
+  if (hasBody && (mayBeStream || waitsForTurn)) response.write('', 'latin1')
 }
 
 /** Node has framed the answer for the link's HTTP/1.1. A length that it worked out itself is the last header. */
