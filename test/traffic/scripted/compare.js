@@ -1,6 +1,7 @@
 // Runs generated cases against server.js, and compares the outcome with that under plain `node`.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
+const { join } = require('node:path')
 const { connect, freePort, request } = require('../../support/client')
 const { cleanUp, launch, until } = require('../../support/launch')
 
@@ -48,13 +49,13 @@ async function play(app, cases) {
   const results = []
   const queue = cases.entries()
   const lane = async () => {
-    for (const [index, { ids, text }] of queue) {
+    for (const [index, { ids, text, isClosedByServer }] of queue) {
       const socket = await connect(app.port)
       socket.setEncoding('latin1').write(text)
-      const lines = await Promise.all(ids.map((id) => app.line(`saw ${id} `)))
+      await Promise.all(ids.map((id) => app.line(`saw ${id} `)))
       results[index] = {
-        wire: await socket.end().ended,
-        seen: lines.map((line) => JSON.parse(line.slice(line.indexOf('[')))),
+        wire: await (isClosedByServer ? socket : socket.end()).ended,
+        seen: ids.map((id) => JSON.parse(fs.readFileSync(join(app.dir, `seen-${id}`), 'utf8'))),
       }
     }
   }

@@ -1,6 +1,7 @@
-// An app whose handler does what each request's `script` header says, and prints all that it observes on the way.
-const { writeSync } = require('node:fs')
+// An app whose handler does what each request's `script` header says, and records all that it observes on the way.
+const { existsSync, writeFileSync } = require('node:fs')
 const http = require('node:http')
+const { setTimeout } = require('node:timers/promises')
 
 /** What a handler can read of a response. */
 function view(response) {
@@ -10,8 +11,17 @@ function view(response) {
   return { headers, headersSent, shouldKeepAlive, statusCode, statusMessage, writableEnded, methods }
 }
 
+/** In a file, since long lines from two workers could mix in their common stdout. */
+function record(id, seen) {
+  writeFileSync(`seen-${id}`, JSON.stringify(seen))
+  console.log(`saw ${id} `)
+}
+
 const STEPS = {
   pause: () => new Promise(setImmediate),
+  async after(_response, id) {
+    while (!existsSync(`seen-${id}`)) await setTimeout(5)
+  },
   read: ({ req }) => req.toArray().then(String, ({ code }) => code),
   setHeaders: (response, pairs) => response.setHeaders(new Headers(pairs)),
   assign: (response, properties) => Object.assign(response, properties),
@@ -33,13 +43,13 @@ async function answer(request, response) {
   await STEPS.pause()
   // The script has left it in a state in which it cannot be ended.
   if (!response.writableEnded) response.destroy()
-  writeSync(1, `saw ${id} ${JSON.stringify(seen)}\n`)
+  record(id, seen)
 }
 
 function tunnel(request, socket, head) {
   const status = request.method === 'CONNECT' ? '200 Connected' : '101 Switching Protocols\r\nConnection: Upgrade'
   socket.on('error', () => {}).end(`HTTP/1.1 ${status}\r\n\r\n`)
-  writeSync(1, `saw ${JSON.parse(request.headers.script).id} ${JSON.stringify([request.rawHeaders, String(head)])}\n`)
+  record(JSON.parse(request.headers.script).id, [request.rawHeaders, String(head)])
   socket.resume()
 }
 
