@@ -31,6 +31,9 @@ function continueInPipeline(index) {
   return { ids, text: slow + continued }
 }
 
+/** A space at the end of a header is no part of its value, and Node's client drops it. */
+const trimmed = (results) => results.map(({ wire, seen }) => ({ wire: wire.replace(/ +\r\n/g, '\r\n'), seen }))
+
 test('well-formed HTTP/1.1 responses that sticky forwards to another worker are as under plain node', async (t) => {
   const generated = [...cases(1000), ...Array.from({ length: 10 }, (_, index) => continueInPipeline(index))]
     .filter(({ text }) => !NOT_COMPARED.test(text))
@@ -38,5 +41,5 @@ test('well-formed HTTP/1.1 responses that sticky forwards to another worker are 
   assert.ok(generated.length > 50, `${generated.length}`)
   const control = await underPlainNode(t, generated)
   const app = await start(t, launcher, { workers: 2, data: { sticky: { by: { header: 'script' } } } })
-  assertSame(generated, await play(app, generated), control, {})
+  assertSame(generated, trimmed(await play(app, generated)), trimmed(control), {})
 })
