@@ -78,3 +78,16 @@ test('at most ten modules are loaded inline', () => {
   const inline = files.flatMap(({ name, code }) => [...code.matchAll(/\brequire\(['`]/g)].map(() => name))
   assert.ok(inline.length <= 10, inline.join(', '))
 })
+
+test('no import leads back to the file that it started from', () => {
+  const byName = new Map(files.map((file) => [file.name, file]))
+  const cleared = new Set()
+  function follow(file, path) {
+    assert.ok(!path.includes(file.name), [...path, file.name].join(' → '))
+    if (cleared.has(file)) return
+    for (const target of file.own.map((name) => name.replace(/\.js$/, '')))
+      follow(byName.get(target) ?? byName.get(`${target}/index`) ?? assert.fail(target), [...path, file.name])
+    cleared.add(file)
+  }
+  for (const file of files) follow(file, [])
+})
