@@ -52,7 +52,7 @@ export type ToWorker =
   | { type: 'plugin'; name: string; body: unknown }
   /** How many kept-alive connections to end. */
   | { type: 'shed'; count: number }
-  /** While `count` is above 0, the worker offers new connections to the others by accepting only what they leave. */
+  /** While `count` is above 0, the worker accepts only the clients that the others leave waiting. Earlier masters use this name. */
   | { type: 'offer'; count: number }
   /**
    * Comes with the socket, or else with an `errno`. `askNode` means that Node's own distribution has the address. From a

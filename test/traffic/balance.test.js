@@ -1,6 +1,6 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { Balancer, excess, offers } = require('../../dist/traffic/master/balance')
+const { Balancer, excess, overShare } = require('../../dist/traffic/master/balance')
 const { REPORT_DELAY } = require('../../dist/protocol')
 const { freePort, oneConnection } = require('../support/client')
 const { launch, until } = require('../support/launch')
@@ -15,12 +15,12 @@ test('shedding leaves nobody below the mean, and nobody far above it', () =>
     }
   }))
 
-test('whoever holds the fewest lasting connections offers none, and whoever is far above the mean does', () =>
+test('whoever holds the fewest lasting connections is not over its share, and whoever is far above the mean is', () =>
   holds(fc.array(fc.nat(500), { minLength: 1, maxLength: 16 }), (counts) => {
     const mean = counts.reduce((sum, count) => sum + count) / counts.length
-    for (const [index, offered] of offers(counts).entries()) {
-      if (counts[index] <= mean) assert.equal(offered, 0)
-      if (counts[index] > mean * 1.05) assert.ok(offered > 0)
+    for (const [index, isOver] of overShare(counts).entries()) {
+      if (counts[index] <= mean) assert.equal(isOver, 0)
+      if (counts[index] > mean * 1.05) assert.ok(isOver > 0)
     }
   }))
 

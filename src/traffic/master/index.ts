@@ -7,7 +7,7 @@ import { canHoldSockets, type LentSocket, watchNodeListens } from '../../node/bi
 import type { SocketQuery } from '../../node/socket-query'
 import { keyOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
-import { Balancer, excess, offers } from './balance'
+import { Balancer, excess, overShare } from './balance'
 import { Ports } from './ports'
 
 const IN_USE =
@@ -22,8 +22,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
   const keptAlive = new Balancer('shed', excess)
-  // With no delay: a connection that was shed by mistake is gone, but an order to offer can be cancelled at no cost.
-  const lasting = new Balancer('offer', offers, 0, 0)
+  // With no delay: a connection that was shed by mistake is gone, but an order to pause accepting can be cancelled at no cost.
+  const lasting = new Balancer('offer', overShare, 0, 0)
   const held = new WeakSet<Worker>()
   const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()
