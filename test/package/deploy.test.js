@@ -80,7 +80,7 @@ test('the manual shows the example files as they are', () => {
   const read = (name) => fs.readFileSync(join(cwd, name), 'utf8')
   assert.deepEqual(
     saved.map(({ content }) => content),
-    ['app.service', 'nginx.conf', 'app.socket', 'deploy.sh'].map(read),
+    ['app.service', 'nginx.conf', 'app.socket'].map(read),
   )
   assert.equal(stepsOf('docker.md').find(({ path }) => path === 'kubernetes.yaml').content, read('kubernetes.yaml'))
 })

@@ -74,12 +74,12 @@ test('the manual, on a real systemd', { skip: whyNoMachine() }, async (t) => {
   await step('the unit is enabled', async (t) => {
     assert.equal(await succeeds('cat /proc/1/comm'), 'systemd')
     t.diagnostic(await succeeds('systemctl --version | head -n 1'))
-    for (const heading of ['1.', '2.', '3.', 'The deploy script']) await follow(heading)
+    for (const heading of ['1.', '2.', '3.']) await follow(heading)
     assert.equal(await succeeds('systemctl is-enabled app'), 'enabled')
   })
 
   await step('a first start that fails says so, and leaves no link and no unit that keeps trying', async () => {
-    await succeeds('chmod +x /usr/local/bin/deploy.sh')
+    await succeeds('install node_modules/thronged/examples/deploy/deploy.sh /usr/local/bin/')
     const { code, text } = await deployWith(BROKEN)
     assert.equal(code, 1, text)
     assert.match(await succeeds('journalctl -u app'), /Cannot find module 'pg-pool'/)
