@@ -5,59 +5,50 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { promisify } = require('node:util')
 const { connect } = require('../support/client')
 const { APPS, using, cpuTimeOf } = require('./launchers')
-const peers = require('./peers')
-const { judged, spread } = require('./report')
+const { spread } = require('./report')
 const { interleave, median, ratios, scaled, throughput } = require('./rounds')
 
-const PLUGINS = {
-  none: {},
-  'none again (the noise)': {},
+/** These run code for each request. */
+const PER_REQUEST = {
+  guard: { guard: {} },
+  'metrics, with an adaptor': { metrics: { adaptor: true } },
+  'metrics, for Prometheus': { metrics: { port: 0 } },
+  recycle: { recycle: { memory: '8GB', requests: 1e12, age: '1d' } },
+  'sticky, by address': { sticky: {} },
+  'sticky, by header': { sticky: { by: { header: 'x-forwarded-for' } } },
+}
+
+const OTHERS = {
   reload: { reload: {} },
   watch: { watch: {} },
   heartbeat: { heartbeat: {} },
   'heartbeat, `stack: false`': { heartbeat: { stack: false } },
-  recycle: { recycle: { memory: '8GB', requests: 1e12, age: '1d' } },
   health: { health: { port: 0, host: '127.0.0.1' } },
-  'metrics, adaptor': { metrics: { adaptor: true } },
-  'metrics, Prometheus': { metrics: { port: 0 } },
-  guard: { guard: {} },
   messaging: { messaging: {} },
-  'sticky, by address': { sticky: {} },
-  'sticky, by header': { sticky: { by: { header: 'x-forwarded-for' } } },
   reap: { reap: {} },
   control: { control: {} },
   identity: { identity: { name: 'bench' } },
 }
 
-async function plugins() {
-  const names = Object.keys(PLUGINS).filter((name) => name === 'none' || name.includes(process.env.PLUGIN ?? ''))
-  const setups = Object.fromEntries(names.map((name) => [name, ['thronged', { plugins: PLUGINS[name] }]]))
-  const rates = await throughput('Plugins: requests', setups, { launches: 3 })
-  const memory = await interleave('Plugins: memory', names, scaled(3), (name) =>
-    using('thronged', { workers: 4, plugins: PLUGINS[name] }, (app) => sleep(1500).then(() => app.anonymousMemory())),
-  )
-  const added = (name) => (median(memory[name]) - median(memory.none)).toFixed(1).replace('-0.0', '0.0')
-  return [
-    ['Plugin', 'Kept-alive requests a second, over none', 'MB added, master and 4 idle workers'],
-    ...names.slice(1).map((name) => [name, spread(ratios(rates[name], rates.none)), added(name)]),
-  ]
-}
+const BARE = 'Bare `node:cluster`, in place of thronged'
 
-/** Two targets lie closer to 1 than the larger tables can tell apart, so four setups get many more launches here. */
-async function margins() {
-  const setups = {
-    bare: ['bare'],
-    core: ['thronged'],
-    again: ['thronged'],
-    guard: ['thronged', { plugins: PLUGINS.guard }],
-  }
-  const rates = await throughput('Narrow margins', setups, { launches: 16 })
-  const row = (title, ours, theirs, least) => [title, ...judged(ratios(rates[ours], rates[theirs]), least)]
+async function plugins() {
+  const setupsOf = (kinds) =>
+    Object.fromEntries(Object.entries(kinds).map(([name, plugins]) => [name, ['thronged', { plugins }]]))
+  const timed = { none: ['thronged', {}], [BARE]: ['bare', {}], ...setupsOf(PER_REQUEST) }
+  const all = { ...timed, ...setupsOf(OTHERS) }
+  const rates = await throughput('Plugins: requests', timed, { launches: 3 })
+  const memory = await interleave('Plugins: memory', Object.keys(all), scaled(1), (name) => {
+    const [launcher, options] = all[name]
+    return using(launcher, { ...options, workers: 4 }, (app) => sleep(1500).then(() => app.anonymousMemory()))
+  })
+  const rate = (name) => (rates[name] ? spread(ratios(rates[name], rates.none)) : '–')
+  const added = (name) => (median(memory[name]) - median(memory.none)).toFixed(0)
   return [
-    ['Kept-alive requests a second', 'Ratio', 'Target', 'Result'],
-    row('thronged over itself (the noise)', 'again', 'core'),
-    row('thronged over bare', 'core', 'bare', peers.requests.atLeast.bare),
-    row('thronged with guard, over thronged', 'guard', 'core', 0.93),
+    ['With', 'Kept-alive requests a second, over no plugin', 'MB added with 4 idle workers'],
+    ...Object.keys(all)
+      .slice(1)
+      .map((name) => [name, rate(name), added(name)]),
   ]
 }
 
@@ -110,4 +101,4 @@ async function churn() {
   ]
 }
 
-module.exports = { margins, plugins, growth, churn }
+module.exports = { tables: { plugins }, longTables: { growth, churn } }

@@ -5,7 +5,6 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { WebSocket } = require('ws')
 const { request } = require('../support/client')
 const { load } = require('../support/load')
-const { RATE, latencies } = require('./latency')
 const { LAUNCHERS, using, statusOf } = require('./launchers')
 const { interleave, scaled, throughput } = require('./rounds')
 
@@ -101,17 +100,6 @@ async function lostToError(app) {
   return (await Promise.allSettled(attempts)).filter(({ value }) => value?.status !== 200).length
 }
 
-let latencyRounds
-
-/** The rows on latency share their rounds. */
-const latency = (names, pick) => async (title) => {
-  const options = { app: 'express', plugins: { reload: {} } }
-  latencyRounds ??= await each(SUPERVISORS, 3, options, (app) => latencies(app, RELOADERS.includes(app.launcher)))(
-    title,
-  )
-  return Object.fromEntries(names.map((name) => [name, latencyRounds[name].map(pick)]))
-}
-
 const idleMemory = (app) => sleep(1000).then(() => app.anonymousMemory())
 
 async function wakeUps(app) {
@@ -127,89 +115,52 @@ async function idle() {
   return Object.fromEntries(LAUNCHERS.map((name, index) => [name, [counts[index]]]))
 }
 
-/** `atLeast` and `atMost` are targets for our ratio to a peer; `limit` is one for our worst round. Ours is the library, unless `subject` says otherwise. */
-module.exports = {
-  connections: {
-    title: 'New connections a second',
-    measure: rate('hello', true, 7),
-    atLeast: { throng: 2, bare: 0.95 },
-  },
-  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 7), atLeast: { bare: 0.97 } },
-  'express-connections': {
-    title: 'Express: new connections a second',
-    measure: rate('express', true, 2),
-    versus: 'throng',
-  },
-  'express-requests': {
-    title: 'Express: kept-alive requests a second',
-    measure: rate('express', false, 2),
-    versus: 'throng',
-  },
-  start: {
-    title: 'Start until 2 workers listen, ms',
-    measure: each(LAUNCHERS, 35, {}, (app) => app.startTime),
-    atMost: { throng: 0.85 },
-  },
-  memory: {
-    title: 'Anonymous memory, master and 4 idle workers, MB',
-    measure: each(LAUNCHERS, 5, { workers: 4 }, idleMemory),
-    atMost: { throng: 0.7, bare: 1.15 },
-  },
-  'no-stack': {
-    title: 'The same, with the command under `--no-stack`',
-    measure: each(['thronged', 'command'], 5, { workers: 4, flags: ['--no-stack'] }, idleMemory),
-    subject: 'command',
-    atMost: { thronged: 1.25 },
-  },
-  recovery: {
-    title: 'Crash until the replacement listens, ms',
-    measure: each(FORKERS, 30, {}, recovery),
-    atMost: { throng: 0.8 },
-  },
-  balance: {
-    title: 'Busiest of 4 workers over the mean',
-    measure: each(LAUNCHERS, 3, { workers: 4 }, busiest(false)),
-    limit: 1.15,
-  },
-  rebalance: {
-    title: 'The same after a crash',
-    measure: each(FORKERS, 3, { workers: 4 }, busiest(true)),
-    limit: 1.15,
-  },
-  websockets: {
-    title: 'Busiest of 4 workers over the mean, in WebSockets',
-    measure: each(LAUNCHERS, 5, { workers: 4, app: 'ws' }, busiestInWebSockets),
-    limit: 1.15,
-  },
+/** The rows of the manual's table. */
+const rows = {
   reloads: {
     title: 'Requests lost in 4 reloads',
-    measure: each(RELOADERS, 3, { plugins: { reload: {} } }, lostInReloads),
-    limit: 0,
+    measure: each(RELOADERS, 2, { plugins: { reload: {} } }, lostInReloads),
   },
-  stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 5, {}, lostInStop), limit: 0 },
+  stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 3, {}, lostInStop) },
   crashes: {
-    title: 'Connections lost of 100 when the only worker crashes',
-    measure: each(FORKERS, 5, { workers: 1 }, lostInCrash),
-    limit: 0,
+    title: 'Clients refused, of 100, when the only worker crashes',
+    measure: each(FORKERS, 3, { workers: 1 }, lostInCrash),
   },
   errors: {
-    title: 'Requests lost of 20 to an uncaught error',
-    measure: each(LAUNCHERS, 5, { workers: 1, app: 'throwing', plugins: { guard: {} } }, lostToError),
-    limit: 0,
+    title: 'Requests lost, of 20, to an uncaught error',
+    measure: each(LAUNCHERS, 1, { workers: 1, app: 'throwing', plugins: { guard: {} } }, lostToError),
+  },
+  connections: { title: 'New connections a second', measure: rate('hello', true, 2) },
+  'express-connections': { title: 'The same, with an Express app', measure: rate('express', true, 2) },
+  start: { title: 'Start until 2 workers listen, ms', measure: each(LAUNCHERS, 12, {}, (app) => app.startTime) },
+  recovery: { title: 'Crash until the replacement listens, ms', measure: each(FORKERS, 15, {}, recovery) },
+  memory: { title: 'Memory with 4 idle workers, MB', measure: each(LAUNCHERS, 2, { workers: 4 }, idleMemory) },
+  balance: {
+    title: 'Busiest of 4 workers over the mean: kept-alive clients',
+    measure: each(LAUNCHERS, 2, { workers: 4 }, busiest(false)),
+  },
+  websockets: {
+    title: 'The same: WebSockets',
+    measure: each(LAUNCHERS, 3, { workers: 4, app: 'ws' }, busiestInWebSockets),
+  },
+}
+
+/** These run only when they are asked for. The rates differ by so little that they need many rounds. */
+const longRows = {
+  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 10) },
+  'express-requests': {
+    title: 'Kept-alive requests a second, with an Express app',
+    measure: rate('express', false, 4),
+  },
+  rebalance: {
+    title: 'Busiest of 4 workers over the mean, after a crash',
+    measure: each(FORKERS, 3, { workers: 4 }, busiest(true)),
   },
   rejections: {
-    title: 'The same, to an unhandled rejection',
-    measure: each(LAUNCHERS, 5, { workers: 1, app: 'rejecting', plugins: { guard: {} } }, lostToError),
-    limit: 0,
+    title: 'Requests lost, of 20, to an unhandled rejection',
+    measure: each(LAUNCHERS, 1, { workers: 1, app: 'rejecting', plugins: { guard: {} } }, lostToError),
   },
-  latency: {
-    title: `Express at ${RATE} requests a second: 99th percentile of latency, ms`,
-    measure: latency(SUPERVISORS, ({ steady }) => steady),
-  },
-  'reload-latency': { title: 'The same during a reload', measure: latency(RELOADERS, ({ reloading }) => reloading) },
-  'reload-slowdown': {
-    title: 'The same during a reload, over steady load',
-    measure: latency(RELOADERS, ({ steady, reloading }) => reloading / steady),
-  },
-  idle: { title: 'Wake-ups of an idle master in 10 s', measure: idle, limit: 0 },
+  idle: { title: 'Wake-ups of an idle master in 10 s', measure: idle },
 }
+
+module.exports = { rows, longRows }

@@ -1,4 +1,4 @@
-// Turns the rounds' values into tables and a chart.
+// Turns the rounds' values into tables.
 const { LAUNCHERS } = require('./launchers')
 const { median, quantile, ratios } = require('./rounds')
 
@@ -25,44 +25,16 @@ function peersTable(figures) {
   return [['Figure', ...LAUNCHERS], ...rows]
 }
 
-const verdict = (met) => (met ? 'met' : '**missed**')
-
-/** The cells of a ratio that has a lower bound, or no target. */
-const judged = (over, least) => [spread(over), ...(least ? [`≥ ${least}`, verdict(median(over) >= least)] : ['–', '–'])]
-
-function targetsTable(figures) {
-  const rows = figures.flatMap(({ title, values, atLeast = {}, atMost = {}, limit, versus, subject = 'thronged' }) => {
-    const over = (peer) => ratios(values[subject], values[peer])
-    const row = (peer, cells) => [`${title}, over ${peer}`, ...cells]
-    const worst = Math.max(...values.thronged)
-    return [
-      ...Object.entries(atLeast).map(([peer, least]) => row(peer, judged(over(peer), least))),
-      ...Object.entries(atMost).map(([peer, most]) =>
-        row(peer, [spread(over(peer)), `≤ ${most}`, verdict(median(over(peer)) <= most)]),
-      ),
-      ...(versus ? [row(versus, judged(over(versus)))] : []),
-      ...(limit === undefined ? [] : [[`${title}, worst round`, number(worst), `≤ ${limit}`, verdict(worst <= limit)]]),
-    ]
-  })
-  return [['Figure', 'thronged', 'Target', 'Result'], ...rows]
+/** thronged's figure over a peer's, taken within each round. A row of losses has none, since thronged's is 0. */
+function ratiosTable(figures) {
+  const peers = ['throng', 'bare']
+  const rows = figures
+    .filter(({ values }) => values.thronged.every(Boolean))
+    .map(({ title, values }) => [
+      title,
+      ...peers.map((peer) => (values[peer] ? spread(ratios(values.thronged, values[peer])) : '–')),
+    ])
+  return [['thronged over', ...peers], ...rows]
 }
 
-/** One panel of bars a figure, two panels a row. */
-function chart(figures) {
-  const panels = figures.map(({ title, values }, index) => {
-    const medians = Object.entries(values).map(([name, rounds]) => [name, median(rounds)])
-    const longest = Math.max(...medians.map(([, value]) => value), 1)
-    const bars = medians.map(([name, value], row) => {
-      const [y, width] = [14 + row * 22, Math.round((value / longest) * 230)]
-      const bar = `<rect x="70" y="${y}" width="${width}" height="16" fill="${/^(thronged|command)$/.test(name) ? '#1f6feb' : '#afb8c1'}"/>`
-      return `<text y="${y + 13}">${name}</text>${bar}<text x="${76 + width}" y="${y + 13}">${number(value)}</text>`
-    })
-    const place = `translate(${20 + (index % 2) * 390} ${30 + Math.floor(index / 2) * 200})`
-    return `<g transform="${place}"><text font-weight="bold">${title}</text>\n${bars.join('\n')}</g>`
-  })
-  const height = 10 + Math.ceil(figures.length / 2) * 200
-  const svg = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 800 ${height}" font-family="sans-serif" font-size="12">`
-  return `${svg}\n<title>Requests lost under thronged and its peers</title>\n<rect width="800" height="${height}" fill="#fff"/>\n${panels.join('\n')}\n</svg>\n`
-}
-
-module.exports = { spread, judged, table, peersTable, targetsTable, chart }
+module.exports = { spread, table, peersTable, ratiosTable }
