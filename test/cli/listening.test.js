@@ -5,8 +5,9 @@ const { join } = require('node:path')
 const { describe, test } = require('node:test')
 const { freePort, isRefused, oneConnection } = require('../support/client')
 const { ctl } = require('../support/ctl')
-const { ROOT, folder, run, unless, until } = require('../support/launch')
+const { ROOT, folder, run, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 const { bin } = require('../../package.json')
 
 const ANSWER = 'JSON.stringify({ pid: process.pid })'
@@ -118,8 +119,7 @@ describe('an app that exports itself', { concurrency: 3 }, () => {
   })
 })
 
-const noSs = unless('needs ss', 'ss', '-V')
-test('--address holds for an app that listens by itself, however it writes that', { skip: noSs }, async (t) => {
+test('--address holds for an app that listens by itself, however it writes that', { skip: needs('ss') }, async (t) => {
   const ports = [await freePort(), await freePort(), await freePort()]
   const code = `const server = () => require('node:net').createServer().on('listening', () => console.log('up'))
     server().listen(process.env.PORT, '0.0.0.0', 100); server().listen(${ports[0]})
@@ -131,8 +131,7 @@ test('--address holds for an app that listens by itself, however it writes that'
   }
 })
 
-const noNetwork = unless('needs the right to make a network namespace', 'unshare', '-n', 'true')
-test('an app that reads PORT listens on 8080 where none is set', { skip: noNetwork }, async (t) => {
+test('an app that reads PORT listens on 8080 where none is set', { skip: needs('networkNamespace') }, async (t) => {
   const app = command(t, `require('node:http').createServer().listen(process.env.PORT)`, [], {}, ['unshare', '-n'])
   await app.line('2 workers on port 8080')
 })

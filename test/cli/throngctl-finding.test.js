@@ -7,6 +7,7 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { CTL, ctl, shortFolder, startCtl } = require('../support/ctl')
 const { folder, isRunning, run, until, write } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const SOCKETS = `thronged-${process.getuid()}`
 
@@ -205,7 +206,7 @@ test('it finds, lists and waits for a master of an earlier version', async (t) =
 })
 
 test("root reaches another user's cluster from its folder, and says whose it is", {
-  skip: process.getuid() !== 0 && 'needs root',
+  skip: needs('root'),
 }, async (t) => {
   const [tmp, dir] = [shortFolder(t), folder(t)]
   for (const path of [tmp, dir]) fs.chmodSync(path, 0o777)

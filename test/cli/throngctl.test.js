@@ -4,8 +4,9 @@ const fs = require('node:fs')
 const { dirname, join, relative } = require('node:path')
 const { test } = require('node:test')
 const { CTL, connectControl, ctl, shortFolder, startCtl } = require('../support/ctl')
-const { folder, isRunning, run, unless, until, write } = require('../support/launch')
+const { folder, isRunning, run, until, write } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 
 const launcher = ({ throng, say }, { plugins = { reload: { settle: 0 } }, socket, ...options } = {}) =>
   throng({
@@ -56,8 +57,7 @@ test('status shows each worker, a hung one as such, and the last crash', async (
     assert.equal(worker.state, worker.pid === hung ? 'hung' : 'ready')
     assert.equal(worker.connections, worker.pid === hung ? null : 0)
     assert.equal(worker.restarts, Number(worker.id === 3))
-    // A hung worker's memory is read from /proc.
-    if (worker.pid !== hung || fs.existsSync('/proc/self/status')) assert.ok(worker.memory > 2 ** 20)
+    if (worker.pid !== hung) assert.ok(worker.memory > 2 ** 20)
     assert.equal(worker.release, app.dir)
   }
   assert.match(lastCrash.how, /SIGKILL/)
@@ -66,6 +66,15 @@ test('status shows each worker, a hung one as such, and the last crash', async (
   assert.match(text, new RegExp(`^\\d +${hung} +hung `, 'm'))
   assert.ok(!text.includes('\x1b'))
   assert.match((await app.call('profile', String(workers.findIndex((one) => one.pid === hung)))).stderr, /is hung/)
+})
+
+test("status shows a hung worker's memory", { skip: needs('proc') }, async (t) => {
+  const app = await start(t, { count: 1 })
+  app.get('/spin').catch(() => {})
+  await app.line('spinning')
+  const [{ state, memory }] = (await app.status()).workers
+  assert.equal(state, 'hung')
+  assert.ok(memory > 2 ** 20)
 })
 
 test("reload shows each slot and waits, and a failure gives the successor's own error", async (t) => {
@@ -196,24 +205,21 @@ test('bad requests are refused, and harm nothing', async (t) => {
   assert.equal(app.stderr, '')
 })
 
-for (const [fault, prepare, warning] of [
+for (const [fault, prepare, warning, skip] of [
   [
     'that others can write to',
     (path) => fs.chmodSync(fs.mkdirSync(path, { recursive: true }), 0o777),
     /other users can write/,
   ],
   ['that is a link', (path) => fs.symlinkSync('.', path), /is a link or a file/],
-  ...(process.getuid() === 0
-    ? [
-        [
-          "of another user's",
-          (path) => fs.chownSync(fs.mkdirSync(path, { recursive: true }), 1, 1),
-          /belongs to another user/,
-        ],
-      ]
-    : []),
+  [
+    "of another user's",
+    (path) => fs.chownSync(fs.mkdirSync(path, { recursive: true }), 1, 1),
+    /belongs to another user/,
+    needs('root'),
+  ],
 ]) {
-  test(`a folder ${fault} is refused by both sides, and the cluster runs on`, async (t) => {
+  test(`a folder ${fault} is refused by both sides, and the cluster runs on`, { skip }, async (t) => {
     const tmp = folder(t)
     prepare(join(tmp, `thronged-${process.getuid()}`))
     const app = await start(t, { count: 1 }, tmp)
@@ -229,7 +235,7 @@ test('with no writable folder there is a warning, and the cluster runs on', asyn
   assert.equal(await app.stop(), 0)
 })
 
-test('a worker that identity() demoted cannot connect', { skip: process.getuid() !== 0 && 'needs root' }, async (t) => {
+test('a worker that identity() demoted cannot connect', { skip: needs('root') }, async (t) => {
   const dir = folder(t)
   const TMPDIR = shortFolder(t)
   for (const path of [dir, TMPDIR]) fs.chmodSync(path, 0o755)
@@ -251,7 +257,7 @@ test('a worker that identity() demoted cannot connect', { skip: process.getuid()
   assert.equal(await run(t, [process.execPath, 'index.js'], { dir, env: { TMPDIR } }).line('got'), 'got EACCES')
 })
 
-test('it uses colour on a terminal', { skip: unless('needs script', 'script', '--version') }, async (t) => {
+test('it uses colour on a terminal', { skip: needs('script') }, async (t) => {
   const app = await start(t, { count: 1 })
   const env = { PATH: process.env.PATH, TMPDIR: app.dir, TERM: 'xterm-256color' }
   const shown = execFileSync('script', ['-qc', `'${process.execPath}' '${CTL}' status`, '/dev/null'], {

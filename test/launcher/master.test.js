@@ -4,7 +4,8 @@ const fs = require('node:fs')
 const { test } = require('node:test')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { isRefused } = require('../support/client')
-const { launch, until, unless, isRunning } = require('../support/launch')
+const { launch, until, isRunning } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const trapping = ({ throng, web, say, spin }, { grace }) =>
   throng({
@@ -93,7 +94,7 @@ for (const [signal, code] of [
   })
 }
 
-const skip = unless('needs the right to make a PID namespace', 'unshare', '-pf', '--mount-proc', 'true')
+const skip = needs('pidNamespace', 'proc')
 for (const [signal, cause, code] of [
   ['SIGTERM', 'stop', 0],
   ['SIGHUP', 'orphan', 129],

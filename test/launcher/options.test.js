@@ -1,7 +1,8 @@
 const assert = require('node:assert/strict')
 const { availableParallelism } = require('node:os')
 const { test } = require('node:test')
-const { launch, unless } = require('../support/launch')
+const { launch } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 /** An app that prints what its options came to, and stops before it forks. */
 const reporting = (options) => `require('thronged')({
@@ -68,7 +69,7 @@ for (const [options, env, count, grace] of typed) {
 }
 
 const FIR = { WEB_MEMORY: '512', HEROKU_AVAILABLE_PARALLELISM: '1' }
-const skip = unless('needs the right to make a mount namespace', 'unshare', '-m', 'true')
+const skip = needs('mountNamespace')
 for (const [files, env, count] of [
   [{ 'cpu.max': 'max 100000' }, {}, cpus],
   [{ 'cpu.max': '50000 100000' }, {}, 1],

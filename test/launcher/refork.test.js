@@ -1,6 +1,6 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { launch, until, isRunning, unless } = require('../support/launch')
+const { launch, until, isRunning } = require('../support/launch')
 const { load } = require('../support/load')
 
 for (const how of ['exit', 'throw', 'lose the channel', 'disconnect()', 'ask', 'worker.disconnect()', 'SIGTERM']) {
@@ -273,7 +273,7 @@ test('messages to a dying worker do not crash the master', async (t) => {
   assert.equal(await app.stop(), 0)
 })
 
-test('a fork that finds no descriptors is tried again', { skip: unless('needs prlimit', 'prlimit') }, async (t) => {
+test('a fork that finds no descriptors is tried again', async (t) => {
   const app = launch(
     t,
     ({ throng, web }) =>
@@ -292,7 +292,7 @@ test('a fork that finds no descriptors is tried again', { skip: unless('needs pr
         },
         worker: () => web(),
       }),
-    { prefix: ['prlimit', '--nofile=128'] },
+    { prefix: ['sh', '-c', 'ulimit -n 128 && exec "$@"', 'sh'] },
   )
   await app.line(/the worker for slot 1 could not be forked \(.*EMFILE/, 2)
   app.signal('SIGWINCH')

@@ -4,8 +4,9 @@ const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('node:test')
-const { ROOT, folder, run, unless } = require('../support/launch')
+const { ROOT, folder, run } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 const { ctl } = require('../support/ctl')
 
 /**
@@ -56,8 +57,9 @@ async function start(t, version, data) {
 }
 
 for (const [commit, hasControl] of Object.entries(RELEASES)) {
-  const skip = unless(`needs the commit ${commit} in git's history`, 'git', '-C', ROOT, 'cat-file', '-e', commit)
-  test(`workers of this version serve, beat and stop under a master of ${commit}`, { skip }, async (t) => {
+  test(`workers of this version serve, beat and stop under a master of ${commit}`, {
+    skip: needs('history'),
+  }, async (t) => {
     const released = packageOf(t, (dir) => {
       execFileSync('tar', ['-xC', dir], {
         input: execFileSync('git', ['-C', ROOT, 'archive', commit], { maxBuffer: 1e8 }),

@@ -2,12 +2,13 @@
 const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const { readFileSync } = require('node:fs')
-const { launch, unless } = require('../support/launch')
+const { launch } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const MB = 2 ** 20
 /** What each process may map beyond what it had once it listened. Unlike the heap's bound, this covers Buffers. */
 const HEADROOM = 256 * MB
-const skip = unless('needs prlimit', 'prlimit', '--version')
+const skip = needs('prlimit', 'proc')
 
 function figure(pid, name) {
   return new RegExp(`^${name}:\\s*(\\d+)`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] * 1024

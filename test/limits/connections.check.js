@@ -3,10 +3,11 @@ const net = require('node:net')
 const { test } = require('node:test')
 const { slotOf } = require('../../dist/plugins/sticky/choose')
 const { HOST, connect } = require('../support/client')
-const { unless, until } = require('../support/launch')
+const { until } = require('../support/launch')
+const { needs } = require('../support/needs')
 const { launchCapped, skip: noCap } = require('./capped')
 
-const skip = noCap || unless('needs 16,000 descriptors', 'sh', '-c', 'ulimit -n 16000')
+const skip = noCap || needs('descriptors', 'loopbackAddresses')
 const REQUEST = 'GET / HTTP/1.0\r\n\r\n'
 /** Below the backlog. */
 const AT_ONCE = 200

@@ -5,13 +5,13 @@ const { dirname, join } = require('node:path')
 const { test } = require('node:test')
 const { freePort, request } = require('../support/client')
 const { CTL } = require('../support/ctl')
-const { ROOT, folder, run, unless, until, write } = require('../support/launch')
+const { ROOT, folder, run, until, write } = require('../support/launch')
 const { load } = require('../support/load')
 const { stepsOf } = require('../support/manual')
+const { needs } = require('../support/needs')
 
 const cwd = join(ROOT, 'examples/deploy')
 
-const noHaproxy = unless("needs Debian's haproxy", 'haproxy', '-v')
 /** Waits, as systemd's socket unit does, for a client before it starts production.js. */
 async function activate(t, cwd) {
   const port = await freePort()
@@ -25,7 +25,7 @@ async function activate(t, cwd) {
   return { app, port }
 }
 
-test('two clusters behind HAProxy restart in turn with no failed request', { skip: noHaproxy }, async (t) => {
+test('two clusters behind HAProxy restart in turn with no failed request', { skip: needs('haproxy') }, async (t) => {
   const env = {}
   for (const name of ['PUBLIC', 'ONE', 'ONE_HEALTH', 'TWO', 'TWO_HEALTH']) env[`${name}_PORT`] = await freePort()
   const start = async (name) => {
@@ -54,8 +54,7 @@ test('two clusters behind HAProxy restart in turn with no failed request', { ski
   assert.deepEqual(await clients.stop(), [])
 })
 
-const noSystemd = unless("needs Debian's systemd", 'systemd-socket-activate', '--version')
-test('a socket that systemd activates is served, also across a reload', { skip: noSystemd }, async (t) => {
+test('a socket that systemd activates is served, also across a reload', { skip: needs('systemd') }, async (t) => {
   const { app, port } = await activate(t, cwd)
   const clients = load(t, port)
   await clients.more()
@@ -66,7 +65,7 @@ test('a socket that systemd activates is served, also across a reload', { skip: 
   assert.equal(await app.exitCode, 0)
 })
 
-test('systemd accepts the units', { skip: noSystemd }, () => {
+test('systemd accepts the units', { skip: needs('systemd') }, () => {
   const { status, stderr } = spawnSync('systemd-analyze', ['verify', './app.socket', './app.service'], {
     cwd,
     encoding: 'utf8',
@@ -170,8 +169,7 @@ test('the deploy script takes a good release, and turns a broken and a 500 one a
   assert.deepEqual([clients.last.version, await clients.stop()], [2, []])
 })
 
-const busybox = !unless('', 'busybox', 'true')
-test(`the deploy script, ${busybox ? 'under BusyBox' : 'with no BusyBox here'}: a first deploy, two at once, interruptions and pruning`, async (t) => {
+async function deployThroughTrouble(t, { busybox }) {
   const target = site(t, { busybox })
   const [code, said, first] = await target.deploy(release, { version: 1, gated: 'first' })
   assert.deepEqual([code, /nothing serves it yet; start the app/.test(said)], [3, true])
@@ -205,10 +203,17 @@ test(`the deploy script, ${busybox ? 'under BusyBox' : 'with no BusyBox here'}: 
   const [failure, , link] = await target.deploy('process.exit(1)')
   assert.deepEqual([failure, link, (await app.get()).json.version], [1, good, 2])
   assert.ok(releases().length <= 3 && !fs.existsSync(first), releases().join())
-})
+}
+
+test('the deploy script: a first deploy, two at once, interruptions and pruning', (t) =>
+  deployThroughTrouble(t, { busybox: false }))
+
+test('the deploy script does the same under BusyBox', { skip: needs('busybox') }, (t) =>
+  deployThroughTrouble(t, { busybox: true }),
+)
 
 test("serve keeps the backlog of systemd's socket", {
-  skip: noSystemd || unless('needs ss', 'ss', '-V'),
+  skip: needs('systemd', 'ss'),
 }, async (t) => {
   const { app, port } = await activate(t, cwd)
   const backlog = () => String(spawnSync('ss', ['-Hltn', `sport = :${port}`]).stdout).split(/\s+/)[2]

@@ -1,9 +1,10 @@
 const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const { test } = require('node:test')
-const { launch, unless } = require('../support/launch')
+const { launch } = require('../support/launch')
+const { needs } = require('../support/needs')
 
-const skip = process.getuid() !== 0 && 'needs root'
+const skip = needs('root')
 const sh = (...command) => execFileSync(command[0], command.slice(1), { encoding: 'utf8' }).trim()
 
 const identified = ({ throng, web, say }, { port = 0, ...options }) => {
@@ -26,7 +27,7 @@ test('ps shows the titles', async (t) => {
 })
 
 // In a network namespace of its own, so that port 80 is free and nobody else's.
-const ownNetwork = skip || unless('needs a network namespace and ip', 'unshare', '-n', 'ip', 'link', 'set', 'lo', 'up')
+const ownNetwork = needs('root', 'networkNamespace', 'ip', 'setpriv')
 test('a worker gives up root and its groups, and still listens on port 80', { skip: ownNetwork }, async (t) => {
   const app = launch(t, identified, {
     data: { user: 'nobody', port: 80 },
@@ -69,7 +70,7 @@ test('a master that is not root is an error at start', async (t) => {
 })
 
 test('a user that is written wrongly never leaves the workers as root', {
-  skip: process.getuid() !== 0 && 'needs root',
+  skip,
 }, async (t) => {
   for (const options of [
     { user: '' },

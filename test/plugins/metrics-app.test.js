@@ -5,7 +5,8 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { Totals } = require('../../dist/plugins/metrics/totals')
 const { freePort, request } = require('../support/client')
-const { ROOT, folder, launch, run, unless, until } = require('../support/launch')
+const { ROOT, folder, launch, run, until } = require('../support/launch')
+const { needs } = require('../support/needs')
 const { fc, holds } = require('../support/property')
 
 const counting = ({ throng, web }, { port, poll, client }) =>
@@ -59,9 +60,20 @@ test("the app's metrics are summed over workers, and outlive a crash and a hang"
     await shows(line)
   app.get('/spin').catch(() => {})
   await app.line('spinning')
-  const input = await scrape()
-  assert.ok(input.includes(`${ORDERS} 15`))
-  if (!unless('needs promtool', 'promtool', '--version')) execFileSync('promtool', ['check', 'metrics'], { input })
+  assert.ok((await scrape()).includes(`${ORDERS} 15`))
+})
+
+test("promtool accepts the app's metrics, summed over live and dead workers", {
+  skip: needs('promtool'),
+}, async (t) => {
+  const { app, scrape, order, shows } = await start(t)
+  await order(10)
+  await shows(`${ORDERS} 10`)
+  for (const { pid } of await app.listening(2)) process.kill(pid, 'SIGKILL')
+  await app.listening(4)
+  await order(5)
+  await shows(`${ORDERS} 15`)
+  assert.equal(String(execFileSync('promtool', ['check', 'metrics'], { input: await scrape() })), '')
 })
 
 test('a retired worker reports what it has counted since its last poll', async (t) => {

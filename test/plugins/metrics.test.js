@@ -2,8 +2,9 @@ const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const { test } = require('node:test')
 const { freePort, request } = require('../support/client')
-const { launch, until, unless } = require('../support/launch')
+const { launch, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 
 const measured = ({ throng, web, say, handler }, { adaptor, h2, ...options }) => {
   const adaptors = {
@@ -133,7 +134,7 @@ async function scraped(t) {
 }
 
 test('Prometheus counters survive a worker, and a hung one delays no scrape', async (t) => {
-  const { app, port, scrape, shows } = await scraped(t)
+  const { app, scrape, shows } = await scraped(t)
   await Promise.all([app.get('/private-path'), app.get('/throw'), app.get()])
   await shows('request_duration_seconds_count 3\n')
   const cut = assert.rejects(app.get('/spin'))
@@ -148,11 +149,15 @@ test('Prometheus counters survive a worker, and a hung one delays no scrape', as
   for (const gauge of ['resident_memory_bytes', 'heap_used_bytes', 'event_loop_delay_seconds'])
     await shows(`${gauge}{slot="0"} `)
   assert.doesNotMatch(await scrape(), /private-path/)
-  await assert.rejects(request({ port, host: '::1', path: '/metrics' }))
 })
 
-const skip = unless("needs promtool, from Debian's prometheus", 'promtool', '--version')
-test('promtool accepts the output', { skip }, async (t) => {
+test('by default the metrics are not served on every interface', { skip: needs('ipv6') }, async (t) => {
+  const { port, shows } = await scraped(t)
+  await shows('workers{')
+  await assert.rejects(request({ port, host: '::1', path: '/metrics' }), { code: 'ECONNREFUSED' })
+})
+
+test('promtool accepts the output', { skip: needs('promtool') }, async (t) => {
   const { app, scrape, shows } = await scraped(t)
   await app.get()
   await shows('requests_total{')

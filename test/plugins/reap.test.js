@@ -2,6 +2,7 @@ const assert = require('node:assert/strict')
 const { describe, test } = require('node:test')
 const { leftoversAmong } = require('../../dist/plugins/reap/leftovers')
 const { cleanUp, isRunning, launch, until } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const spawning = ({ throng, web, say }) =>
   throng({
@@ -33,7 +34,7 @@ const spawning = ({ throng, web, say }) =>
     },
   })
 
-describe('reap', { skip: process.platform !== 'linux' && 'needs Linux', concurrency: 3 }, () => {
+describe('reap', { concurrency: 3 }, () => {
   for (const [cause, end, endsBoth] of [
     ['a crash', (_app, pid) => process.kill(pid, 'SIGWINCH')],
     ['a SIGKILL', (_app, pid) => process.kill(pid, 'SIGKILL')],
@@ -41,7 +42,7 @@ describe('reap', { skip: process.platform !== 'linux' && 'needs Linux', concurre
     ['a stop', (app) => app.signal('SIGTERM'), true],
     ["the master's death", (app) => app.signal('SIGKILL'), true],
   ]) {
-    test(`after ${cause}, helpers end and daemons stay`, async (t) => {
+    test(`after ${cause}, helpers end and daemons stay`, { skip: needs('proc', 'setsid') }, async (t) => {
       const app = launch(t, spawning)
       const [dead, other] = [await app.json('slot0'), await app.json('slot1')]
       cleanUp(t, () => {

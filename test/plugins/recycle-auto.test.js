@@ -3,21 +3,13 @@ const assert = require('node:assert/strict')
 const fs = require('node:fs')
 const { test } = require('node:test')
 const { shareOf } = require('../../dist/plugins/recycle/budget')
-const { launch, unless, until } = require('../support/launch')
+const { launch, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 const { fc, holds } = require('../support/property')
 
 const MB = 2 ** 20
-const skip = unless(
-  'needs the right to make a mount namespace',
-  'unshare',
-  '-m',
-  'mount',
-  '-t',
-  'tmpfs',
-  'none',
-  '/sys/fs/cgroup',
-)
+const skip = needs('mountNamespace', 'proc')
 
 const leaking = ({ throng, web, say }, { leak = 0, ...options }) =>
   throng({

@@ -3,7 +3,8 @@ const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { slotOf } = require('../../dist/plugins/sticky/choose')
 const { connect } = require('../support/client')
-const { certificateFiles, launch, unless } = require('../support/launch')
+const { certificateFiles, launch } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const secure = ({ throng, web, certificate, say }) =>
   throng({
@@ -22,7 +23,7 @@ const secure = ({ throng, web, certificate, say }) =>
   })
 
 for (const [where, TMPDIR, skip] of [
-  ['with no writable temporary folder', '/nonexistent', unless('needs /dev/shm', 'test', '-w', '/dev/shm')],
+  ['with no writable temporary folder', '/nonexistent', needs('shm')],
   ["with a TMPDIR that is too long for a socket's path", `/${'long'.repeat(25)}`, false],
 ]) {
   test(`TLS looks the same in either worker, also ${where}`, { skip }, async (t) => {
@@ -48,8 +49,7 @@ for (const [where, TMPDIR, skip] of [
 }
 
 const READ_ONLY = ['unshare', '-m', 'sh', '-ec', 'mount -t tmpfs -o ro none /dev/shm; exec "$@"', 'sh']
-const skip = unless('needs the right to make a mount namespace', ...READ_ONLY, 'true')
-test('with nowhere to make a link, the start fails', { skip }, async (t) => {
+test('with nowhere to make a link, the start fails', { skip: needs('mountNamespace', 'shm') }, async (t) => {
   const app = launch(t, secure, { env: { TMPDIR: '/nonexistent' }, prefix: READ_ONLY })
   assert.equal(await app.exitCode, 1)
   assert.match(app.stderr, /sticky cannot join two workers: .*set TMPDIR/)

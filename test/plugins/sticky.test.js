@@ -7,8 +7,10 @@ const { slotOf } = require('../../dist/plugins/sticky/choose')
 const { connect, oneConnection } = require('../support/client')
 const { launch, certificateFiles, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 const { fc, holds } = require('../support/property')
-const { ADDRESSES, noAddresses } = require('./addresses')
+
+const ADDRESSES = Array.from({ length: 12 }, (_, index) => `127.0.0.${index + 2}`)
 
 const stuck = ({ throng, web, handler, whoami, certificate, say }, { by, tls, kind }) =>
   throng({
@@ -43,7 +45,7 @@ async function start(t, data, source = stuck) {
   return app
 }
 
-const skip = noAddresses
+const skip = needs('loopbackAddresses')
 const FORWARDED = { header: 'X-Forwarded-For' }
 
 for (const [name, by, tls, as] of [
@@ -243,7 +245,7 @@ test("over a proxy's one connection, each request reaches its own slot, byte for
   const app = await start(t, { by: FORWARDED })
   const agent = oneConnection(t)
   const ports = new Set()
-  const localAddress = noAddresses ? '127.0.0.1' : '127.0.0.99'
+  const localAddress = needs('loopbackAddresses') ? '127.0.0.1' : '127.0.0.99'
   const digest = (text) => createHash('sha1').update(text).digest('hex')
   for (const [index, client] of ADDRESSES.entries()) {
     const body = randomBytes(2_000_000)

@@ -4,6 +4,7 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { launch, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 
 const watched = ({ throng }, options) =>
   throng({
@@ -41,7 +42,8 @@ for (const poll of [false, true]) {
   })
 }
 
-test('ignored files are not seen, and ignored folders never entered', async (t) => {
+/** Changes each ignored file, and then one that is watched. */
+async function reloadBesideIgnoredFiles(t) {
   const ignored = [
     'node_modules/a/b.js',
     '.git/x/HEAD',
@@ -56,8 +58,16 @@ test('ignored files are not seen, and ignored folders never entered', async (t) 
   await app.listening()
   for (const name of [...ignored, '.env']) app.write(name, 'changed')
   await app.line('reloaded')
+  return app
+}
+
+test('ignored files are not seen', async (t) => {
+  const app = await reloadBesideIgnoredFiles(t)
   assert.deepEqual(app.matching(/: (add|change|unlink).*: (?!.*\.env$)/), [])
-  if (process.platform !== 'linux') return
+})
+
+test('ignored folders are never entered', { skip: needs('proc') }, async (t) => {
+  const app = await reloadBesideIgnoredFiles(t)
   const fdinfo = `/proc/${app.pid}/fdinfo`
   const watches = fs.readdirSync(fdinfo).map((fd) => {
     try {

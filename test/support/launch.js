@@ -192,14 +192,4 @@ function isRunning(pid) {
   }
 }
 
-/** A `skip` option: the reason, where `command` does not work on this machine. */
-function unless(reason, command, ...args) {
-  try {
-    execFileSync(command, args, { stdio: 'ignore' })
-    return false
-  } catch {
-    return reason
-  }
-}
-
-module.exports = { ROOT, launch, run, folder, write, certificateFiles, cleanUp, until, isRunning, unless }
+module.exports = { ROOT, launch, run, folder, write, certificateFiles, cleanUp, until, isRunning }

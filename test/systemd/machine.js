@@ -2,7 +2,8 @@
 const { execFileSync } = require('node:child_process')
 const fs = require('node:fs')
 const { join } = require('node:path')
-const { cleanUp, folder, run, unless, until } = require('../support/launch')
+const { cleanUp, folder, run, until } = require('../support/launch')
+const { needs, ownCgroup } = require('../support/needs')
 
 /** Made on first use, in about a minute. Delete it to get Debian's updates. */
 const DEBIAN = '/var/cache/thronged-test/trixie'
@@ -10,21 +11,11 @@ const PACKAGES = 'systemd,dbus,nginx,curl,libstdc++6,libatomic1'
 const NAMESPACES = ['--mount', '--pid', '--net', '--uts', '--ipc', '--cgroup']
 const PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin'
 
-/** This process's cgroup in the version 2 hierarchy, if that is mounted. */
-function ownCgroup() {
-  const mount = /^\S+ (\S+) cgroup2 rw/m.exec(fs.readFileSync('/proc/mounts', 'utf8'))?.[1]
-  return mount && join(mount, /^0::(.*)/m.exec(fs.readFileSync('/proc/self/cgroup', 'utf8'))[1])
-}
-
 /** Why no machine can be booted here, or false. */
 function whyNoMachine() {
-  if (process.platform !== 'linux') return 'needs Linux'
-  if (process.getuid() !== 0) return 'needs root'
   return (
-    unless('may not make namespaces here', 'unshare', ...NAMESPACES, '--fork', '--mount-proc', 'true') ||
-    unless('needs a writable cgroup2 hierarchy', 'test', '-w', ownCgroup() ?? '') ||
-    unless('needs overlayfs', 'grep', '-w', 'overlay', '/proc/filesystems') ||
-    (!fs.existsSync(DEBIAN) && unless("needs Debian's debootstrap", 'debootstrap', '--version'))
+    needs('linux', 'root', 'allNamespaces', 'pidNamespace', 'cgroup2', 'overlayfs') ||
+    (!fs.existsSync(DEBIAN) && needs('debootstrap'))
   )
 }
 

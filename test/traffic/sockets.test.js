@@ -7,8 +7,9 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const tls = require('node:tls')
 const { HOST, connect, freePort, isRefused, oneConnection, request } = require('../support/client')
-const { launch, until, certificateFiles, isRunning, unless } = require('../support/launch')
+const { launch, until, certificateFiles, isRunning } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 
 async function ownServer(t) {
   const server = net.createServer().listen(0, HOST)
@@ -192,7 +193,7 @@ test('listen(handle) bypasses the master', async (t) => {
   assert.equal(await app.stop(), 0)
 })
 
-test('backlog and ipv6Only reach the socket', { skip: unless('needs ss, from iproute2', 'ss', '-V') }, async (t) => {
+test('backlog and ipv6Only reach the socket', { skip: needs('ss', 'ipv6') }, async (t) => {
   const app = launch(t, ({ throng, web }) => throng(1, () => web({ port: 0, host: '::', ipv6Only: true, backlog: 77 })))
   await app.listening()
   const socket = require('node:child_process').execFileSync('ss', ['-Hltne', `sport = :${app.port}`])

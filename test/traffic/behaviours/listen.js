@@ -5,6 +5,7 @@ const net = require('node:net')
 const { join } = require('node:path')
 const { HOST, connect } = require('../../support/client')
 const { cleanUp } = require('../../support/launch')
+const { needs } = require('../../support/needs')
 const { outcome, saw } = require('./observe')
 
 /** Calls `listen(${args})` in one worker, and reports the address or the error. */
@@ -147,7 +148,7 @@ module.exports = {
   ),
 
   dropMaxConnection: {
-    skip: Number.parseInt(process.versions.node, 10) < 22 && 'needs Node 22',
+    skip: needs('node22'),
     app: limited,
     data: { count: 1, limit: 1, drops: true },
     async observe(app) {

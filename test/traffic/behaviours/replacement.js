@@ -5,7 +5,8 @@ const fs = require('node:fs')
 const { join } = require('node:path')
 const tls = require('node:tls')
 const { HOST, isRefused } = require('../../support/client')
-const { certificateFiles, unless, until } = require('../../support/launch')
+const { certificateFiles, until } = require('../../support/launch')
+const { needs } = require('../../support/needs')
 const { crash, outcome } = require('./observe')
 
 /** The first worker listens as `first` says, and its replacement as `second` does. */
@@ -89,7 +90,7 @@ module.exports = {
       (_app, port) => String(execFileSync('ss', ['-Hltn', `sport = :${port}`])).split(/\s+/)[2],
       '77',
     ),
-    skip: unless('needs ss, from iproute2', 'ss', '-V'),
+    skip: needs('ss'),
   },
   'exclusive is turned on': changing({}, { exclusive: true }, onBoth, [200, 200]),
   'reusePort is turned on': changing({}, { reusePort: true }, onBoth, [200, 200]),
