@@ -1,4 +1,4 @@
-// npm run test:versions [-- version ...]: the whole suite on each Node, installed from npm.
+// npm run test:versions [-- version ...]: the whole suite, with its long files, on each Node, installed from npm.
 const { execFileSync, spawnSync } = require('node:child_process')
 const { delimiter, join } = require('node:path')
 
