@@ -7,7 +7,7 @@ const { test } = require('node:test')
 const { ROOT, folder, run } = require('../support/launch')
 const { load } = require('../support/load')
 const { needs } = require('../support/needs')
-const { ctl } = require('../support/ctl')
+const { ctl, shortFolder } = require('../support/ctl')
 
 /**
  * Each released commit, and whether it has control and reload's `check`. Each is built with this checkout's packages, which
@@ -50,10 +50,12 @@ async function start(t, version, data) {
     fs.symlinkSync(target, link)
   }
   install(version)
-  const app = run(t, [process.execPath, 'index.js'], { dir, env: { LAUNCHER: link } })
+  // The master of 6d8d72d has no control socket under a long TMPDIR.
+  const TMPDIR = shortFolder(t)
+  const app = run(t, [process.execPath, 'index.js'], { dir, env: { LAUNCHER: link, TMPDIR } })
   await app.line('started')
   await app.listening(2)
-  return Object.assign(app, { install })
+  return Object.assign(app, { install, call: (...args) => ctl(t, TMPDIR, args, { cwd: dir }) })
 }
 
 for (const [commit, hasControl] of Object.entries(RELEASES)) {
@@ -61,7 +63,7 @@ for (const [commit, hasControl] of Object.entries(RELEASES)) {
     skip: needs('history'),
   }, async (t) => {
     const released = packageOf(t, (dir) => {
-      execFileSync('tar', ['-xC', dir], {
+      execFileSync('tar', ['-xf', '-', '-C', dir], {
         input: execFileSync('git', ['-C', ROOT, 'archive', commit], { maxBuffer: 1e8 }),
       })
     })
@@ -70,7 +72,7 @@ for (const [commit, hasControl] of Object.entries(RELEASES)) {
     const clients = load(t, app.port)
     app.install(ROOT)
     if (hasControl) {
-      const { code, text } = await ctl(t, app.dir, ['reload'])
+      const { code, text } = await app.call('reload')
       assert.equal(code, 0, text)
       assert.doesNotMatch(text, /has not answered/)
     } else app.signal('SIGUSR2')
@@ -80,7 +82,7 @@ for (const [commit, hasControl] of Object.entries(RELEASES)) {
     assert.equal((await app.get()).json.version, join(ROOT, 'dist/index.js'))
     assert.equal(app.stderr, '')
     if (hasControl) {
-      const { workers } = JSON.parse((await ctl(t, app.dir, ['status', '--json'])).text)
+      const { workers } = JSON.parse((await app.call('status', '--json')).text)
       const answers = workers.map(({ id, state, connections }) => `${id} ${state} ${typeof connections}`)
       assert.deepEqual(answers, ['3 ready number', '4 ready number'])
     }
