@@ -2,6 +2,7 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
 const { ROOT, launch } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 for (const [name, options, message] of [
   ['reload', { batch: 0 }, /reload batch must be a whole number of 1 or more, but is 0/],
@@ -49,7 +50,8 @@ test("no plugin's timers or ports keep a finished cluster alive", async (t) => {
     throng({ count: 2, lifetime: 0, grace: Infinity, plugins, master, worker: (_id, disconnect) => disconnect() })
   })
   assert.equal(await app.exitCode, 0)
-  assert.deepEqual(app.lines, ['out of work'])
+  const warnings = needs('proc') ? ["thronged: reap() does nothing here, since it needs Linux's /proc"] : []
+  assert.deepEqual(app.lines.toSorted(), ['out of work', ...warnings])
 })
 
 test("no plugin's listeners are taken for the cleanup of an app, which a retirement would wait for", async (t) => {

@@ -4,6 +4,7 @@ const fs = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('node:test')
 const { folder, run } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 /** `top` runs at the top of the entry file, and `master` as the master's function. Workers print each `V_` variable. */
 const entry = ({ top = '', master = '', options = {} }) => `
@@ -106,6 +107,7 @@ const CASES = {
 }
 for (const [name, top] of Object.entries({ '/proc': '', ps: hide(false), neither: hide(true) })) {
   CASES[`a real variable that the file repeats, known from ${name}`] = {
+    skip: name === '/proc' && needs('proc'),
     top: `${top}\n${DOTENV}`,
     env: { V_REAL: 'real' },
     files: { '.env': ['V_A=1\nV_REAL=real', 'V_A=2\nV_REAL=file'] },
@@ -129,8 +131,8 @@ async function reloaded(app) {
   return app.json('env', 2)
 }
 
-for (const [name, { expected, ...setup }] of Object.entries(CASES)) {
-  test(`as after a cold start: ${name}`, async (t) => {
+for (const [name, { expected, skip, ...setup }] of Object.entries(CASES)) {
+  test(`as after a cold start: ${name}`, { skip }, async (t) => {
     const { deploy, launch } = start(t, setup)
     const app = launch()
     await app.json('env')

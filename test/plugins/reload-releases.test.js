@@ -5,6 +5,7 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { readEnvFile } = require('../../dist/kit/env-files')
 const { folder, run, write } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const launcher = ({ throng, say }, { reload: settings, dotenv, ...options } = {}) => {
   const { existsSync, readFileSync } = require('node:fs')
@@ -66,7 +67,8 @@ const rename = (dir, name) => {
 const LAYOUTS = {
   "systemd's": { place: relink, cwd: 'current', entry: (dir) => join(dir, 'current/index.js') },
   "a shell's": { place: relink, cwd: 'current', entry: () => 'index.js', pwd: true },
-  'renamed folders': { place: rename, cwd: 'current', entry: () => 'index.js' },
+  // Only /proc tells where a folder has been moved to.
+  'renamed folders': { place: rename, cwd: 'current', entry: () => 'index.js', skip: needs('proc') },
   'a launcher outside the releases': {
     place: relink,
     cwd: '.',
@@ -89,7 +91,9 @@ async function start(t, { place, cwd, entry, pwd, worker = './server.js' }, data
 }
 
 for (const [name, layout] of Object.entries(LAYOUTS)) {
-  test(`${name}: a refused release is rolled back and never reforked, and a good one takes over`, async (t) => {
+  test(`${name}: a refused release is rolled back and never reforked, and a good one takes over`, {
+    skip: layout.skip,
+  }, async (t) => {
     const { deploy, reload, crash, versions } = await start(t, layout)
     deploy(2, 1)
     assert.match(await reload(), /\(Error: broken\) before it was ready; every slot is back on /)
