@@ -1,5 +1,6 @@
 // Starts real apps for the tests, and watches what they print.
 const { execFileSync, spawn } = require('node:child_process')
+const { generateKeyPairSync } = require('node:crypto')
 const { EventEmitter, once } = require('node:events')
 const fs = require('node:fs')
 const { tmpdir } = require('node:os')
@@ -48,9 +49,18 @@ function folder(t, files = {}, data = undefined) {
 
 /** A self-signed certificate for loopback, as files for `launch`. */
 function certificateFiles() {
-  const flags = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -days 1 -subj /CN=localhost'
-  const pem = execFileSync('openssl', flags.split(' '), { encoding: 'utf8', stdio: 'pipe' })
-  return { 'key.pem': pem, 'cert.pem': pem }
+  // Node makes the key, since macOS's openssl is LibreSSL, whose flags and defaults for a new EC key differ.
+  const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' })
+  const key = privateKey.export({ type: 'pkcs8', format: 'pem' })
+  const cwd = fs.mkdtempSync(join(tmpdir(), 'thronged-key-'))
+  try {
+    fs.writeFileSync(join(cwd, 'key.pem'), key)
+    const flags = 'req -new -x509 -sha256 -key key.pem -days 1 -subj /CN=localhost'
+    const cert = execFileSync('openssl', flags.split(' '), { cwd, encoding: 'utf8', stdio: 'pipe' })
+    return { 'key.pem': key, 'cert.pem': cert }
+  } finally {
+    fs.rmSync(cwd, { recursive: true })
+  }
 }
 
 class App {
