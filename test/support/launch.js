@@ -155,7 +155,9 @@ class App {
     try {
       process.kill(-this.pid, name)
     } catch (error) {
-      if (error.code !== 'ESRCH') throw error
+      // macOS answers EPERM for a group in which only zombies are left.
+      const isGone = error.code === 'ESRCH' || (error.code === 'EPERM' && process.platform === 'darwin')
+      if (!isGone) throw error
     }
   }
 
