@@ -1,6 +1,7 @@
 // What webroot must never serve or run, in each way that people write it.
 const assert = require('node:assert/strict')
 const { once } = require('node:events')
+const { existsSync } = require('node:fs')
 const { createServer } = require('node:http')
 const { test } = require('node:test')
 const { webroot } = require('../../dist/http/webroot')
@@ -91,7 +92,11 @@ test('excludes holds however it is written', async (t) => {
     const get = await serve(t, { excludes: rule })
     assert.deepEqual([rule, (await get('/assets/a.client.js')).text, (await get('/page.js')).text], [rule, PAGE, 'ran'])
   }
-  assert.throws(() => webroot({ root: 'www', excludes: 'Assets' }), /letter case/)
+  // Where the file system ignores letter case, as a Mac's does, this rule names the folder.
+  if (existsSync('www/Assets')) {
+    const get = await serve(t, { excludes: 'Assets' })
+    assert.equal((await get('/assets/a.client.js')).text, PAGE)
+  } else assert.throws(() => webroot({ root: 'www', excludes: 'Assets' }), /letter case/)
 })
 
 test('a folder with an index.html gets its slash, and .well-known is served', async (t) => {

@@ -129,11 +129,14 @@ test('forbidden, hidden and outside files are never read or run', async (t) => {
     '/out.js',
     '/up/outside.txt',
   ]
-  const sources = ['/source.txt', '/assets/source.js', '/assets/../hello.js', '/HELLO.JS']
+  const sources = ['/source.txt', '/assets/source.js', '/assets/../hello.js']
+  // Where the file system ignores letter case, as a Mac's does, this is the page itself.
+  const inCapitals = fs.existsSync(join(app.dir, 'www/HELLO.JS')) ? 'hello' : 404
   await assertAnswers(app, {
     ...Object.fromEntries([...forbidden, '/notes.txt', '/key.txt'].map((path) => [path, 403])),
     ...Object.fromEntries([...hidden, ...outside, ...sources].map((path) => [path, 404])),
     '/privateer.txt': 'public',
+    '/HELLO.JS': inCapitals,
   })
   const names = [...Object.keys(SITE), ...Object.keys(LINKS)].flatMap((file) => file.split('/')).map(encodeURIComponent)
   const part = fc.constantFrom(...names, '..', '.', '', '%2e%2e', '%252e%252e', 'up', 'www', 'assets', 'PRIVATE')
