@@ -4,6 +4,7 @@ const { test } = require('node:test')
 const { HOST, connect, freePort, request } = require('../support/client')
 const { launch, until } = require('../support/launch')
 const { load } = require('../support/load')
+const { needs } = require('../support/needs')
 
 const reloading = ({ throng, web, say }, { options, later }) =>
   throng({
@@ -16,7 +17,7 @@ const reloading = ({ throng, web, say }, { options, later }) =>
     },
   })
 
-test('reusePort loses nothing in a reload', async (t) => {
+test('reusePort loses nothing in a reload', { skip: needs('reusePort') }, async (t) => {
   const port = await freePort()
   const app = launch(t, reloading, { data: { options: { port, host: HOST, reusePort: true } } })
   await app.listening(2)
@@ -28,7 +29,7 @@ test('reusePort loses nothing in a reload', async (t) => {
   assert.deepEqual(await clients.stop(), [])
 })
 
-test('a reload that cannot change ipv6Only says so', async (t) => {
+test('a reload that cannot change ipv6Only says so', { skip: needs('ipv6') }, async (t) => {
   const options = { port: await freePort(), host: '::' }
   const app = launch(t, reloading, { data: { options, later: { ipv6Only: true } } })
   await app.listening(2)
@@ -68,11 +69,12 @@ test('clients that wait on a Unix socket are served by a replacement that remove
   assert.equal((await request({ socketPath: `${app.dir}/a.sock` })).status, 200)
 })
 
-for (const [change, address] of Object.entries({
-  'adds a host': { host: '0.0.0.0' },
-  'turns exclusive on': { exclusive: true },
-})) {
-  test(`a successor that ${change} is told that this needs a restart`, async (t) => {
+for (const [change, address, skip] of [
+  // macOS lets a socket on one host share its port with a socket on every interface.
+  ['adds a host', { host: '0.0.0.0' }, needs('linux', 'ipv6')],
+  ['turns exclusive on', { exclusive: true }],
+]) {
+  test(`a successor that ${change} is told that this needs a restart`, { skip }, async (t) => {
     const source = ({ throng, web, say }, { port, address }) =>
       throng({
         count: 1,

@@ -74,6 +74,8 @@ module.exports = {
   },
 
   'one port on every interface and on one': {
+    // macOS lets the two share the port.
+    skip: needs('linux'),
     app: listening("port, '127.0.0.1'", "require('node:net').createServer().listen(port)"),
     observe: saw,
     both: { code: 'EADDRINUSE', syscall: 'bind', address: '127.0.0.1' },

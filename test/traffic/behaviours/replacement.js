@@ -23,6 +23,13 @@ const changing = (first, second, observe, both) => ({
 })
 
 const onBoth = (_app, port) => Promise.all([HOST, '::1'].map((host) => outcome({ host, port })))
+
+/** Like `changing`, observed over IPv4 and IPv6. `more` is what else it needs. */
+const changingOnBoth = (first, second, both, ...more) => ({
+  ...changing(first, second, onBoth, both),
+  skip: needs('ipv6', ...more),
+})
+
 const onFile = async ({ dir }) => [
   await outcome({ socketPath: join(dir, 'a.sock') }),
   fs.statSync(join(dir, 'a.sock')).mode & 0o002,
@@ -70,10 +77,10 @@ const resuming = (random) => ({
 })
 
 module.exports = {
-  'ipv6Only is turned on': changing({ host: '::' }, { host: '::', ipv6Only: true }, onBoth, ['ECONNREFUSED', 200]),
-  'ipv6Only is turned off': changing({ host: '::', ipv6Only: true }, { host: '::' }, onBoth, [200, 200]),
-  'the host widens': changing({ host: HOST }, {}, onBoth, [200, 200]),
-  'the host narrows': changing({}, { host: HOST }, onBoth, [200, 'ECONNREFUSED']),
+  'ipv6Only is turned on': changingOnBoth({ host: '::' }, { host: '::', ipv6Only: true }, ['ECONNREFUSED', 200]),
+  'ipv6Only is turned off': changingOnBoth({ host: '::', ipv6Only: true }, { host: '::' }, [200, 200]),
+  'the host widens': changingOnBoth({ host: HOST }, {}, [200, 200]),
+  'the host narrows': changingOnBoth({}, { host: HOST }, [200, 'ECONNREFUSED']),
   'a Unix socket is removed first': changing({ path: 'a.sock' }, { path: 'a.sock' }, onFile, [200, 0]),
   'writableAll is turned on': changing({ path: 'a.sock' }, { path: 'a.sock', writableAll: true }, onFile, [200, 2]),
   'writableAll is turned off': changing({ path: 'a.sock', writableAll: true }, { path: 'a.sock' }, onFile, [200, 0]),
@@ -92,8 +99,8 @@ module.exports = {
     ),
     skip: needs('ss'),
   },
-  'exclusive is turned on': changing({}, { exclusive: true }, onBoth, [200, 200]),
-  'reusePort is turned on': changing({}, { reusePort: true }, onBoth, [200, 200]),
+  'exclusive is turned on': changingOnBoth({}, { exclusive: true }, [200, 200]),
+  'reusePort is turned on': changingOnBoth({}, { reusePort: true }, [200, 200], 'reusePort'),
   'new ticketKeys, as an option': keyed('option'),
   'new ticketKeys, by setTicketKeys()': keyed('method'),
   'ticket keys that Node made up are shared': resuming(false),
