@@ -5,6 +5,7 @@ const fs = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('node:test')
 const { ROOT, folder, run, write } = require('../support/launch')
+const { needs } = require('../support/needs')
 
 const manifest = require('../../package.json')
 
@@ -87,7 +88,7 @@ test('the runtime dependencies are exactly ms and signal-exit', () => {
   assert.deepEqual(Object.keys(manifest.dependencies), ['ms', 'signal-exit'])
 })
 
-test('the packed tarball', async (t) => {
+test('the packed tarball', { skip: needs('registry') }, async (t) => {
   const source = checkout(t)
   fs.symlinkSync(join(ROOT, 'node_modules'), join(source, 'node_modules'))
   sh(source, 'npm', 'pack')
@@ -138,7 +139,7 @@ test('the packed tarball', async (t) => {
   })
 })
 
-test('an install from a git URL builds and runs', async (t) => {
+test('an install from a git URL builds and runs', { skip: needs('git', 'registry') }, async (t) => {
   const source = checkout(t)
   sh(source, 'git', 'init')
   sh(source, 'git', 'add', '.')
