@@ -71,7 +71,7 @@ test('clients that wait on a Unix socket are served by a replacement that remove
 
 for (const [change, address, skip] of [
   // macOS lets a socket on one host share its port with a socket on every interface.
-  ['adds a host', { host: '0.0.0.0' }, needs('linux', 'ipv6')],
+  ['adds a host', { host: '0.0.0.0' }, needs('linux')],
   ['turns exclusive on', { exclusive: true }],
 ]) {
   test(`a successor that ${change} is told that this needs a restart`, { skip }, async (t) => {
