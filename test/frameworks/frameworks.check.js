@@ -6,6 +6,7 @@ const { join } = require('node:path')
 const { describe, test } = require('node:test')
 const { HOST, freePort, isRefused } = require('../support/client')
 const { cleanUp, launch, run, until } = require('../support/launch')
+const { needs } = require('../support/needs')
 const clients = require('./clients')
 
 const GRACE = 20_000
@@ -31,7 +32,7 @@ const FRAMEWORKS = {
   'http-proxy': { file: 'http-proxy.js', cookies: ['a=1', 'b=2'] },
   'a proxy written with fetch': { file: 'fetch-proxy.js', cookies: ['a=1', 'b=2'] },
   apicache: { file: 'apicache.js' },
-  BullMQ: { file: 'bullmq.js', client: 'jobs', prepare: startRedis },
+  BullMQ: { file: 'bullmq.js', client: 'jobs', prepare: startRedis, skip: needs('redis') },
 }
 
 let nextIsBuilt = false
@@ -83,7 +84,7 @@ async function start(t, { file, client = 'http', prepare, beside, handlers, stic
 }
 
 for (const [name, framework] of Object.entries(FRAMEWORKS)) {
-  describe(name, () => {
+  describe(name, { skip: framework.skip }, () => {
     for (const way of ['signal', 'signalAll']) {
       const to = way === 'signal' ? 'the master' : 'every process'
       test(`answers a slow request across SIGTERM to ${to}, runs its hook once, and exits 0`, async (t) => {

@@ -47,7 +47,7 @@ const NEEDS = {
   pidNamespace: ['a PID namespace', unshare('--pid --fork --mount-proc true')],
   allNamespaces: ['every kind of namespace', unshare('--mount --pid --net --uts --ipc --cgroup --fork true')],
 
-  // Checked before git is run, which on a Mac with no developer tools opens a dialog.
+  // Back to the first release. The folder is checked first, since git opens a dialog on a Mac with no developer tools.
   history: [
     "git's history",
     () => fs.existsSync(join(ROOT, '.git')) && succeeds('git', 'rev-parse', '--verify', 'b34a36b^{commit}'),
@@ -59,6 +59,7 @@ const NEEDS = {
   ip: program('ip', '-V'),
   prlimit: program('prlimit', '--version'),
   promtool: program('promtool', '--version'),
+  redis: program('redis-server', '--version'),
   script: ["util-linux's script", () => succeeds('script', '--version')],
   setpriv: program('setpriv', '--version'),
   setsid: program('setsid', 'true'),
