@@ -5,6 +5,7 @@ const net = require('node:net')
 const { join } = require('node:path')
 const { HOST, connect } = require('../../support/client')
 const { cleanUp } = require('../../support/launch')
+const { needs } = require('../../support/needs')
 const { outcome, saw } = require('./observe')
 
 /** Calls `listen(${args})` in one worker, and reports the address or the error. */
@@ -73,6 +74,8 @@ module.exports = {
   },
 
   'one port on every interface and on one': {
+    // macOS lets the two share the port.
+    skip: needs('linux'),
     app: listening("port, '127.0.0.1'", "require('node:net').createServer().listen(port)"),
     observe: saw,
     both: { code: 'EADDRINUSE', syscall: 'bind', address: '127.0.0.1' },
@@ -147,7 +150,7 @@ module.exports = {
   ),
 
   dropMaxConnection: {
-    skip: Number.parseInt(process.versions.node, 10) < 22 && 'needs Node 22',
+    skip: needs('node22'),
     app: limited,
     data: { count: 1, limit: 1, drops: true },
     async observe(app) {
