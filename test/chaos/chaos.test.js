@@ -8,6 +8,7 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { freePort, request } = require('../support/client')
 const { ctl } = require('../support/ctl')
 const { cleanUp, folder, launch, until } = require('../support/launch')
+const { needs } = require('../support/needs')
 const { fc } = require('../support/property')
 
 const SEED = Number(process.env.SEED ?? 1)
@@ -71,7 +72,7 @@ function clientsOf(t, port) {
   return clients
 }
 
-test(`chaos for ${SECONDS} s with seed ${SEED}`, async (t) => {
+test(`chaos for ${SECONDS} s with seed ${SEED}`, { skip: needs('loopbackAddresses') }, async (t) => {
   const [port, TMPDIR] = [await freePort(), folder(t)]
   const app = launch(t, require('./app'), {
     data: { port },
