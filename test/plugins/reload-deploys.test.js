@@ -137,6 +137,18 @@ test('a crash during probation puts every slot back, also one that was added mea
   assert.deepEqual(await Promise.all(Array.from({ length: 12 }, version)), Array(12).fill(1))
 })
 
+test('a slot that is added during a short batch gets the new release too', async (t) => {
+  const { app, deploy, reload } = await start(t, { reload: { batch: Infinity } })
+  deploy(2, 'slow')
+  const outcome = reload()
+  await app.line('booting')
+  app.signal('SIGTTIN')
+  assert.equal((await app.listening(2))[1].version, 1)
+  app.open('boot')
+  assert.equal(await outcome, 'done')
+  assert.equal(app.matching(/^step slot 1: worker \d+ .* serves/).length, 1)
+})
+
 test('a second reload waits for the probation to end, and a stop ends it at once', async (t) => {
   const { app, deploy, reload } = await start(t, { reload: { probation: 1000 } })
   deploy(2)

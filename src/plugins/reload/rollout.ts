@@ -41,8 +41,10 @@ export class Rollout {
     if (!release) return
     this.release = release
     const size = settings.surge === 0 ? settings.batch : Math.min(settings.batch, settings.surge)
-    for (let first = 0; first < cluster.count; first += size) {
-      const slots = Array.from({ length: Math.min(size, cluster.count - first) }, (_, at) => first + at)
+    // The count may change on the way, so a short batch need not be the last.
+    for (let next = 0; next < cluster.count; ) {
+      const slots = Array.from({ length: Math.min(size, cluster.count - next) }, (_, at) => next + at)
+      next += slots.length
       const batch = new Batch(slots.length)
       await Promise.all(slots.map((slot) => batch.run((confirm) => this.renew(slot, release, confirm))))
       if (batch.failure) throw batch.failure
