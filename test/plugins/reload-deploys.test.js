@@ -7,14 +7,19 @@ const { ROOT, folder, run, write } = require('../support/launch')
 const { load } = require('../support/load')
 
 /** SIGWINCH reloads as throngctl does, from the folder that the file `from` names. */
-const launcher = ({ throng, say }, { reload: settings, count = 1 } = {}) => {
+const launcher = ({ throng, say }, { reload: settings, count = 1, others = [] } = {}) => {
   const { existsSync, readFileSync } = require('node:fs')
   const reload = require('thronged/reload').reload({ settle: 0, ...settings })
   const file = `${process.env.APP_DIR}/from`
+  const refuseSuccessors = (cluster) =>
+    cluster.beforeFork(({ tag }) => {
+      if (tag) throw new Error('no successors')
+    })
+  const plugins = { guard: require('thronged/guard').guard(), refusing: { name: 'refusing', master: refuseSuccessors } }
   throng({
     count,
     worker: './server.js',
-    plugins: [reload],
+    plugins: [...others.map((name) => plugins[name]), reload],
     master(cluster) {
       cluster.on('started', () => say('started')).on('fork', () => say('alive', cluster.workers().length))
       reload.reloader.progress.on('step', (text) => say('step', text))
@@ -147,6 +152,11 @@ test('a slot that is added during a short batch gets the new release too', async
   app.open('boot')
   assert.equal(await outcome, 'done')
   assert.equal(app.matching(/^step slot 1: worker \d+ .* serves/).length, 1)
+})
+
+test("an earlier plugin's beforeFork hook that throws abandons the reload", async (t) => {
+  const { reload } = await start(t, { others: ['refusing'] })
+  assert.match(await reload(), /abandoned: .*no successors.*the old worker keeps serving$/)
 })
 
 test('a second reload waits for the probation to end, and a stop ends it at once', async (t) => {

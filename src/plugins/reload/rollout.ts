@@ -77,24 +77,27 @@ export class Rollout {
 
   private async renew(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {
     const { cluster, settings, releases, slots, tell, isAnotherQueued } = this.context
+    let hasFailedUnforked = false
     for (let attempt = 1; slot < cluster.count; attempt++) {
       const successor = new Successor()
       this.successors.add(successor)
       if (settings.surge === 0) this.vacated.add(slot)
       try {
         await slots.renew(slot, release, successor, confirm)
-        // Otherwise this joined a replacement that another had begun, from the old release.
+        // recycle or guard was already replacing this slot, from the old release, so it must be done again.
         if (!successor.worker) continue
         this.successors.delete(successor)
         this.vacated.add(slot)
         releases.advance(slot)
         return tell(`slot ${slot}: worker ${successor.worker.id} (pid ${successor.worker.pid}) serves`)
       } catch (error) {
-        // A signal sent to the whole group ends a successor that has not reached throng(): no fault of its code.
+        // A reload signal sent to the whole group kills a successor that has not reached throng(): no fault of its code.
         // The master may see that exit before its own copy of the signal, which asks for the next reload.
-        const signalled = this.crashes.signalled.delete(slot) && (attempt === 1 || isAnotherQueued())
-        if (slots.isStopping || (successor.forked && slot < cluster.count && !signalled))
-          throw await successor.explain(error as Error)
+        const wasSignalled = this.crashes.signalled.delete(slot) && (attempt === 1 || isAnotherQueued())
+        // With no fork, what failed was another plugin's replacement or, if it happens again, a `beforeFork` hook.
+        const mayRetry = successor.forked ? wasSignalled : !hasFailedUnforked
+        hasFailedUnforked ||= !successor.forked
+        if (slots.isStopping || (slot < cluster.count && !mayRetry)) throw await successor.explain(error as Error)
       } finally {
         successor.close()
       }
