@@ -13,6 +13,9 @@ export const PRIVATE = Symbol.for('thronged.private')
 /** The diagnostics channel on which guard publishes a `RequestError`. */
 export const REQUEST_ERRORS = 'thronged:request-error'
 
+/** The cluster's channel on which a worker asks guard to replace it, after such an error. reload listens too. */
+export const GUARD_CHANNEL = 'guard'
+
 export interface RequestError {
   error: unknown
   /** When the request began, in epoch milliseconds. */

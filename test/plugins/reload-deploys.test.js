@@ -3,7 +3,7 @@ const assert = require('node:assert/strict')
 const fs = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('node:test')
-const { ROOT, folder, run, write } = require('../support/launch')
+const { ROOT, folder, run, until, write } = require('../support/launch')
 const { load } = require('../support/load')
 
 /** SIGWINCH reloads as throngctl does, from the folder that the file `from` names. */
@@ -140,6 +140,17 @@ test('a crash during probation puts every slot back, also one that was added mea
     /abandoned: worker \d .*Error: late\) after it had taken over; every slot is back on \S+1$/,
   )
   assert.deepEqual(await Promise.all(Array.from({ length: 12 }, version)), Array(12).fill(1))
+})
+
+test('an error that guard catches ends the probation, as the crash would have', async (t) => {
+  const { app, deploy, reload, version } = await start(t, { others: ['guard'], reload: { probation: '1h' } })
+  deploy(2)
+  const outcome = reload()
+  await app.line('on probation')
+  await until(async () => (await version()) === 2)
+  await app.get('/crash')
+  assert.match(await outcome, /abandoned: a request threw an error in worker 2 .*; every slot is back on \S+1$/)
+  assert.equal(await version(), 1)
 })
 
 test('a slot that is added during a short batch gets the new release too', async (t) => {

@@ -3,8 +3,7 @@ import { channel } from 'node:diagnostics_channel'
 import type { Self } from '../../contract'
 import { after, now, within } from '../../kit/clock'
 import { outliveLogReader, stackOf } from '../../kit/log'
-import type { RequestError } from '../../kit/requests'
-import { REQUEST_ERRORS } from '../../kit/requests'
+import { GUARD_CHANNEL, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
 import { appHandlesUncaught, ensureReported, hasReporter } from '../../node/uncaught'
 import { type Exchange, Exchanges, isUnanswered, nameOfRequest, respondWithError } from './exchanges'
 import { onSurvivedRejection } from './rejections'
@@ -78,7 +77,7 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
     else respondWithError(exchange)
     lastErrorAt = now()
     suspects.addUnanswered({ withinGrace: mayBeMisplaced && !settings.replace })
-    if (settings.replace && !askedForReplacement) void self.channel<never, 'failed'>('guard').send('failed')
+    if (settings.replace && !askedForReplacement) void self.channel<never, 'failed'>(GUARD_CHANNEL).send('failed')
     askedForReplacement = true
   }
 

@@ -1,6 +1,7 @@
 import type { Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { flag } from '../../kit/readers'
+import { GUARD_CHANNEL } from '../../kit/requests'
 import { replacer } from '../recycle'
 import { handleErrors } from './errors'
 
@@ -25,7 +26,7 @@ export function guard(options?: GuardOptions): Plugin {
     name: 'guard',
     master(cluster) {
       const replace = replacer(cluster, () => REPLACE_PAUSE)
-      cluster.channel<'failed'>('guard').on((_, worker) => replace(worker, 'a request threw an error in it'))
+      cluster.channel<'failed'>(GUARD_CHANNEL).on((_, worker) => replace(worker, 'a request threw an error in it'))
     },
     worker: (self) => handleErrors(self, settings),
   }

@@ -36,6 +36,12 @@ export class Crashes {
     return [...(length > 0 ? [cost] : []), ...(this.sawSigkill && this.settings.surge > 0 ? [advice] : [])]
   }
 
+  /** Without guard that error would have been a crash, which is what probation waits for. */
+  onGuardedError(worker: WorkerInfo): void {
+    if (this.settings.probation > 0 && this.hasTakenOver(worker))
+      this.first ??= `a request threw an error in worker ${worker.id} after it had taken over`
+  }
+
   close(): void {
     this.cluster.off('fork', this.onFork).off('leave', this.onLeave).off('exit', this.onExit)
   }

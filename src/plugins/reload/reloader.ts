@@ -1,6 +1,7 @@
 // Runs in the master: runs one reload at a time, and reports how each went.
 import { EventEmitter } from 'node:events'
 import type { Cluster } from '../../contract'
+import { GUARD_CHANNEL } from '../../kit/requests'
 import { followHandover } from './handover'
 import { Releases } from './releases'
 import { Rollout } from './rollout'
@@ -20,6 +21,7 @@ export class Reloader {
   /** Each step, in words. */
   readonly progress = new EventEmitter<{ step: [text: string] }>().setMaxListeners(0)
   last: Outcome | undefined
+  private rollout: Rollout | undefined
   private running: Promise<void> | undefined
   private queued: Promise<void> | undefined
   /** The folders from which the next reload has been asked for. */
@@ -34,6 +36,7 @@ export class Reloader {
     this.releases = new Releases(cluster, settings.env)
     this.slots = new Slots(cluster, settings, this.releases, this.tell)
     this.handedOver = followHandover(cluster, this.tell)
+    cluster.channel(GUARD_CHANNEL).on((_, worker) => this.rollout?.crashes.onGuardedError(worker))
   }
 
   /**
@@ -64,10 +67,12 @@ export class Reloader {
     this.last = { at: Date.now(), result: 'running' }
     const isAnotherQueued = (): boolean => this.queued !== undefined
     const rollout = new Rollout({ cluster, settings, releases, slots, tell, isAnotherQueued })
+    this.rollout = rollout
     const failure = await rollout.run(from).catch((error: Error) => error)
     const state = failure && (await rollout.rollBack())
     await this.handedOver()
     const cost = rollout.end()
+    this.rollout = undefined
     if (failure) this.reportAbandoned([failure.message, state, ...cost].join('; '), failure.cause)
     else this.reportReloaded(cost.join('; '))
   }

@@ -22,7 +22,7 @@ export interface RolloutContext {
 
 export class Rollout {
   private release: Release | undefined
-  private readonly crashes: Crashes
+  readonly crashes: Crashes
   /** The successors that have not taken over, whether or not they still may. */
   private readonly successors = new Set<Successor>()
   /** The slots whose old worker this reload has retired. */
