@@ -1,5 +1,6 @@
 // Asks another process something, and waits for its answer.
 import { after } from './clock'
+import { deferred } from './deferred'
 
 export interface AskOptions {
   /** Default: none. */
@@ -19,26 +20,29 @@ export class Questions<Answer> {
 
   /**
    * Calls `send` with a number that the answer must carry. Resolves to the answer, or to undefined if `send` resolves to
-   * false or the time runs out.
+   * false or the time runs out. Rejects if `send` fails.
    */
   ask(send: (ref: number) => unknown, { timeout = Infinity, of }: AskOptions = {}): Promise<Answer | undefined> {
-    return new Promise((resolve) => {
-      const ref = ++this.lastRef
-      const settle = (answer: Answer | undefined): void => {
-        cancel()
-        this.open.delete(ref)
-        resolve(answer)
-      }
-      const cancel = after(timeout, () => settle(undefined), { keepsAlive: timeout !== Infinity })
-      this.open.set(ref, { of, settle })
-      try {
-        void Promise.resolve(send(ref)).then((written) => written === false && settle(undefined))
-      } catch (error) {
-        cancel()
-        this.open.delete(ref)
-        throw error
-      }
-    })
+    const ref = ++this.lastRef
+    const { promise, resolve, reject } = deferred<Answer | undefined>()
+    const cancel = after(timeout, () => settle(undefined), { keepsAlive: timeout !== Infinity })
+    const close = (): void => {
+      cancel()
+      this.open.delete(ref)
+    }
+    const settle = (answer: Answer | undefined): void => {
+      close()
+      resolve(answer)
+    }
+    this.open.set(ref, { of, settle })
+    new Promise((sent) => sent(send(ref))).then(
+      (written) => written === false && settle(undefined),
+      (error: Error) => {
+        close()
+        reject(error)
+      },
+    )
+    return promise
   }
 
   /** An answer that comes too late is passed over. */

@@ -10,13 +10,14 @@ export class Outbox {
   /** Calls `write` once the child listens, and resolves to whether the message was written. */
   post(write: () => Promise<boolean>): Promise<boolean> {
     if (this.state === 'closed') return Promise.resolve(false)
-    return new Promise((resolve) => {
+    return new Promise((resolve, reject) => {
       this.unwritten.add(resolve)
-      const post = async (): Promise<void> => {
-        resolve(await write())
-        this.unwritten.delete(resolve)
+      const post = (): void => {
+        void write()
+          .then(resolve, reject)
+          .then(() => this.unwritten.delete(resolve))
       }
-      if (this.state === 'open') void post()
+      if (this.state === 'open') post()
       else this.waiting.push(post)
     })
   }

@@ -124,3 +124,24 @@ test('beforeFork changes one fork, and leaves the settings of node:cluster to th
   await app.line('piped 2 undefined --no-warnings')
   assert.deepEqual(await app.json('settings'), { exec: true, execArgv: [] })
 })
+
+test("a plugin's mistake fails its own call, and leaves the master running and no stray worker", async (t) => {
+  const app = launch(t, ({ throng, web, say }) => {
+    const nodeCluster = require('node:cluster')
+    const outcome = (promise) => promise.then(String, (error) => error.message)
+    const master = (cluster) => {
+      cluster.beforeFork((fork) => fork.tag === 'throws' && fork.onStart(() => JSON.parse('{')))
+      cluster.once('ready', async (worker) => {
+        say('send:', await outcome(cluster.channel('test').send(worker, 1n)))
+        const strayExit = new Promise((resolve) => nodeCluster.once('exit', ({ id }) => resolve(id)))
+        say('onStart:', await outcome(cluster.replace(worker, { tag: 'throws' })), 'ended', await strayExit)
+        say('confirm:', await outcome(cluster.replace(worker, { confirm: () => Promise.reject() })))
+      })
+    }
+    throng({ count: 1, master, worker: () => web() })
+  })
+  assert.match(await app.line('send:'), /BigInt/)
+  assert.match(await app.line('onStart:'), /could not be forked .* ended 2$/)
+  assert.match(await app.line('confirm:'), /undefined/)
+  assert.equal(await app.stop(), 0)
+})

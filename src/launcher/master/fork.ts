@@ -45,7 +45,13 @@ export class Forker {
 
     const worker = forkWith({ ...fork, stdio }, fork.env)
     const { pid, stdio: streams } = worker.process
-    if (pid) for (const listener of listeners) listener({ id: worker.id, slot, pid, state: 'starting' }, streams)
+    try {
+      if (pid) for (const listener of listeners) listener({ id: worker.id, slot, pid, state: 'starting' }, streams)
+    } catch (error) {
+      // The fork counts as failed, so nobody would supervise this process.
+      worker.process.kill('SIGKILL')
+      throw error
+    }
     return worker
   }
 }

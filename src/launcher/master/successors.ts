@@ -72,7 +72,8 @@ class Replacement<M extends Member> implements Claim<M> {
   ready(): void {
     const { settle, confirm } = this.conditions
     const settled = async (): Promise<void> => {
-      if (!confirm || (await this.passes(confirm, (_, error) => (error as Error).message))) this.promote()
+      const explain = (_id: number, error: unknown): string => (error instanceof Error ? error.message : textOf(error))
+      if (!confirm || (await this.passes(confirm, explain))) this.promote()
     }
     this.cancelTimer()
     if (settle > 0) this.cancelTimer = this.successors.pool.host.after(settle, settled)
