@@ -75,9 +75,16 @@ export function watchNodeListens(
     if (message.act === 'close') onClose(message.key)
     const socket = message.act === 'queryServer' && provide(message, message.index)
     if (!socket) return
-    // Node's own listener comes next, and passes over a message without one.
+    // Node's own listener comes next, and passes over a message without an `act`.
     message.act = undefined
     const answer = { ack: message.seq, errno: 0, key: socket.key, data: socket.tickets ?? message.data }
     sendAsNode(worker.process, answer, socket.handle)
+  })
+}
+
+/** Calls `listener` when a worker closes a UDP socket that it had from Node's master, which has no event for that. */
+export function onUdpClose(worker: Worker, listener: () => void): void {
+  worker.process.on('internalMessage', ({ cmd, act, key }: { cmd: string; act?: string; key?: string }) => {
+    if (cmd === 'NODE_CLUSTER' && act === 'close' && /:udp[46]:/.test(String(key))) listener()
   })
 }

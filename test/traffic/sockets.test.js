@@ -369,3 +369,24 @@ for (const [way, call] of Object.entries({
     assert.equal(app.stderr, '')
   })
 }
+
+test('a successor is not expected to bind the UDP sockets that its predecessor has closed', async (t) => {
+  const app = launch(t, ({ throng, web, say }) =>
+    throng({
+      count: 1,
+      master(cluster) {
+        require('node:cluster').once('message', async () => {
+          say('replaced by', (await cluster.replace({ slot: 0 })).id)
+        })
+      },
+      worker(id) {
+        web()
+        if (id > 1) return
+        const udp = require('node:dgram').createSocket('udp4')
+        udp.bind(0, '127.0.0.1', () => udp.close(() => process.send('closed')))
+      },
+    }),
+  )
+  await app.line('replaced by 2')
+  assert.equal(await app.stop(), 0)
+})

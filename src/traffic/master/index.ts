@@ -3,7 +3,7 @@ import cluster, { type Worker } from 'node:cluster'
 import { flag, oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
-import { canHoldSockets, type LentSocket, watchNodeListens } from '../../node/bind'
+import { canHoldSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
 import { keyOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
@@ -96,6 +96,10 @@ function onSockets(worker: Worker, listener: (count: number) => void): void {
   let [servers, datagrams] = [0, 0]
   worker.on('listening', ({ addressType }) => {
     if (/^udp/.test(String(addressType))) listener(servers + ++datagrams)
+  })
+  onUdpClose(worker, () => {
+    // One that was closed while it was being bound has not been counted.
+    if (datagrams > 0) listener(servers + --datagrams)
   })
   toMaster.on(worker.process, 'listening', ({ count }) => {
     servers = count
