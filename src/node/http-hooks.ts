@@ -1,6 +1,6 @@
 // Changes a response's head after the app is done with it, where neither its headers nor its methods show the change.
 // Undocumented: `_storeHeader`, which turns the headers into the text `_header` that is sent with the first write, a
-// response's `_writeRaw`, and the `onIncoming` and `getCurrentBuffer` of a socket's parser.
+// response's `_writeRaw` and `_last`, and the `onIncoming` and `getCurrentBuffer` of a socket's parser.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { builtin } from '../kit/builtin'
@@ -9,6 +9,7 @@ import { warnOfMissing } from './missing'
 interface Response extends ServerResponse {
   _header?: string | null
   _headerSent?: boolean
+  _last?: boolean
   _writeRaw?(data: string, encoding: string): void
 }
 
@@ -20,8 +21,9 @@ interface Parser {
 const CONSEQUENCE = 'kept-alive connections are not balanced, and a stop may close one as its next request arrives'
 
 /**
- * Calls `listener` when the head of a response has been put together. The function that this returns says whether that
- * works, as far as is known. Give it a response that began later, if there is one: its head must have come this way.
+ * Calls `listener` when the head of a response has been put together. Returns a function that says whether this hook
+ * works, and warns if not. Its `example` is any response that began after the hook was installed: if that one's head has
+ * been sent and the hook never ran, it does not work.
  */
 export function onResponseHead(listener: (response: ServerResponse) => void): (example?: ServerResponse) => boolean {
   const { OutgoingMessage, ServerResponse } = builtin('http')
@@ -47,6 +49,11 @@ export function canChangeHead({ _header }: Response, socket: Socket): boolean {
   const works = typeof _header === 'string' && Boolean(parser?.onIncoming && parser.getCurrentBuffer)
   if (!works) warnOfMissing("response._header or a parser's methods", CONSEQUENCE)
   return works
+}
+
+/** Whether Node itself closes the connection after this response: the app said so, or its body has no other end. */
+export function closesAnyway({ _last }: Response): boolean {
+  return _last === true
 }
 
 /** Replaces the text of a head that has not been sent. Returns whether it was still possible. */

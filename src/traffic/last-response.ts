@@ -4,7 +4,14 @@ import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { logsConnectionIn } from '../kit/logins'
-import { bytesBeingParsed, canChangeHead, changeHead, dropLaterRequests, onResponseHead } from '../node/http-hooks'
+import {
+  bytesBeingParsed,
+  canChangeHead,
+  changeHead,
+  closesAnyway,
+  dropLaterRequests,
+  onResponseHead,
+} from '../node/http-hooks'
 import { hasLaterRequest, showsState } from '../node/http-state'
 
 const REQUEST_LINE_END = / HTTP\/1\.[01]\r\n/g
@@ -19,7 +26,7 @@ interface HttpEvent {
 export class LastResponses {
   /** How many more connections to end: `Infinity` in a drain. */
   private toEnd = 0
-  private seesHeads: ReturnType<typeof onResponseHead> | undefined
+  private checkHeadHook: ReturnType<typeof onResponseHead> | undefined
   private canChangeHeads = true
   private isSubscribed = false
   /** Connections that only a drain ends: they carry a login, or their client pipelines and may not retry. */
@@ -38,8 +45,8 @@ export class LastResponses {
 
   /** Call this before the first request if connections may be shed, since only some requests show a login. */
   watchHeads(): void {
-    this.seesHeads ??= onResponseHead((response) => this.onHead(response))
-    this.seesHeads()
+    this.checkHeadHook ??= onResponseHead((response) => this.onHead(response))
+    this.checkHeadHook()
   }
 
   /** Ends the next `count` connections that are answered. */
@@ -72,7 +79,7 @@ export class LastResponses {
     })
     if (this.last.get(socket) === 'next') this.endAfter(response, socket)
     // Node's own way, which the app can overrule, and which leaves pipelined requests unanswered.
-    if (!this.canChangeHeads || !this.seesHeads?.(before?.response)) response.shouldKeepAlive = false
+    if (!this.canChangeHeads || !this.checkHeadHook?.(before?.response)) response.shouldKeepAlive = false
   }
 
   private onHead(response: ServerResponse): void {
@@ -87,10 +94,14 @@ export class LastResponses {
     } else if (this.hasRequestBehind(response, socket)) {
       this.neverShed.add(socket)
       if (this.isDraining) setImmediate(() => this.endAfterNewest(socket))
-    } else if ((this.isDraining || !this.neverShed.has(socket)) && changeHead(response, withClose)) {
+    } else if ((this.isDraining || this.mayShed(response, socket)) && changeHead(response, withClose)) {
       this.endAfter(response, socket)
       this.toEnd--
     }
+  }
+
+  private mayShed(response: ServerResponse, socket: Socket): boolean {
+    return !this.neverShed.has(socket) && !closesAnyway(response)
   }
 
   private hasRequestBehind(response: ServerResponse, socket: Socket): boolean {
