@@ -1,11 +1,12 @@
 // Connections that cannot be shed are spread when they are opened.
 const assert = require('node:assert/strict')
 const { once } = require('node:events')
+const { Agent } = require('node:http')
 const http2 = require('node:http2')
 const { test } = require('node:test')
 const { WebSocket } = require('ws')
-const { HOST, connect } = require('../support/client')
-const { cleanUp, launch } = require('../support/launch')
+const { HOST, connect, request } = require('../support/client')
+const { cleanUp, launch, until } = require('../support/launch')
 const { load } = require('../support/load')
 
 /** Each kind of server tells a client its slot. */
@@ -15,6 +16,7 @@ const source = ({ throng, web, say, handler }, { kind, count }) =>
     plugins: [require('thronged/reload').reload({ settle: 0 })],
     master: (cluster) => cluster.on('started', () => say('started')).on('exit', () => say('exit')),
     worker(_id, _disconnect, { slot, signal }) {
+      process.on('internalMessage', ({ type, count }) => type === 'offer' && say(count > 0 ? 'pauses' : 'resumes'))
       const greet = (socket) => socket.on('error', () => {}).write(String(slot))
       if (kind === 'TCP') return web(undefined, require('node:net').createServer(greet))
       if (kind === 'HTTP/2') return web(undefined, require('node:http2').createServer(handler))
@@ -63,6 +65,20 @@ for (const [kind, open] of Object.entries(OPEN)) {
     assert.ok(Math.max(...shares) <= 125, String(shares))
   })
 }
+
+test('one WebSocket does not keep kept-alive clients from its worker', async (t) => {
+  const [app] = await start(t, 'WebSocket', 2)
+  await OPEN.WebSocket(t, app.port)
+  await app.line('pauses')
+  const agents = Array.from({ length: 40 }, () => new Agent({ keepAlive: true }))
+  cleanUp(t, () => agents.map((agent) => agent.destroy()))
+  await until(async () => {
+    const shares = [0, 0]
+    for (const agent of agents) shares[(await request({ port: app.port, agent })).json.slot]++
+    return Math.max(...shares) <= 22
+  })
+  await app.line('resumes')
+})
 
 test('a hung worker strands nobody, though it holds the fewest', async (t) => {
   const [app, workers] = await start(t, 'WebSocket', 2)

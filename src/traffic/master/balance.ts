@@ -14,11 +14,20 @@ export function excess(counts: readonly number[]): number[] {
 
 /**
  * Given how many connections each worker holds that cannot be shed: 1 for each that should leave new connections to the
- * others, and 0 for the rest.
+ * others, and 0 for the rest. The slack is small, since such a connection cannot be moved later.
  */
 export function overShare(counts: readonly number[]): number[] {
   const mean = counts.reduce((sum, count) => sum + count, 0) / counts.length
   return counts.map((count) => Number(count > mean * 1.02))
+}
+
+interface BalancerOptions {
+  /** The count of a worker that has sent none. Without it, such a worker takes no part. */
+  unreported?: number
+  /** Orders follow a change after this time, in which every worker can report: the first to tell of a burst would seem to hold all of it. */
+  delay?: number
+  /** Called whenever an order above 0 is given. */
+  onOrder?: () => void
 }
 
 /** Keeps one kind of count for each worker, and gives the orders that `policy` makes of them. */
@@ -31,19 +40,14 @@ export class Balancer {
   private readonly ordered = new WeakSet<Worker>()
   private isScheduled = false
 
-  /**
-   * `unreported` is the count of a worker that has sent none; without it, such a worker takes no part. Orders follow a
-   * change after `delay`, in which every worker can report: the first to tell of a burst would seem to hold all of it.
-   */
   constructor(
     private readonly type: 'shed' | 'offer',
     private readonly policy: (counts: readonly number[]) => number[],
-    private readonly unreported?: number,
-    private readonly delay = REPORT_DELAY,
+    private readonly options: BalancerOptions = {},
   ) {}
 
   add(worker: Worker): void {
-    this.counts.set(worker, this.reported.get(worker) ?? this.unreported)
+    this.counts.set(worker, this.reported.get(worker) ?? this.options.unreported)
     this.changed()
   }
 
@@ -56,21 +60,29 @@ export class Balancer {
     if (this.counts.has(worker)) this.add(worker)
   }
 
+  /** Takes back the orders, until a count changes again. */
+  cancelOrders(): void {
+    for (const worker of this.counts.keys()) this.order(worker, 0)
+  }
+
   private changed(): void {
-    if (this.delay === 0) return this.balance()
-    if (!this.isScheduled) after(this.delay, () => this.balance())
+    const { delay = REPORT_DELAY } = this.options
+    if (delay === 0) return this.balance()
+    if (!this.isScheduled) after(delay, () => this.balance())
     this.isScheduled = true
   }
 
-  /** An order of 0 is sent only to cancel an earlier one. */
   private balance(): void {
     this.isScheduled = false
     const serving = [...this.counts].filter(([, count]) => count !== undefined)
     const amounts = this.policy(serving.map(([, count]) => count ?? 0))
-    for (const [index, [worker]] of serving.entries()) {
-      const count = amounts[index] ?? 0
-      if (this.ordered.delete(worker) || count > 0) void toWorker.send(worker.process, { type: this.type, count })
-      if (count > 0) this.ordered.add(worker)
-    }
+    if (amounts.some((amount) => amount > 0)) this.options.onOrder?.()
+    for (const [index, [worker]] of serving.entries()) this.order(worker, amounts[index] ?? 0)
+  }
+
+  /** An order of 0 is sent only to cancel an earlier one. */
+  private order(worker: Worker, count: number): void {
+    if (this.ordered.delete(worker) || count > 0) void toWorker.send(worker.process, { type: this.type, count })
+    if (count > 0) this.ordered.add(worker)
   }
 }

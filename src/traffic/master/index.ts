@@ -21,9 +21,10 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canHoldSockets()
   if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
-  const keptAlive = new Balancer('shed', excess)
   // With no delay: a connection that was shed by mistake is gone, but an order to pause accepting can be cancelled at no cost.
-  const lasting = new Balancer('offer', overShare, 0, 0)
+  const lasting = new Balancer('offer', overShare, { unreported: 0, delay: 0 })
+  // A client that is shed must be able to reach every worker, or it comes back to the one that has too many.
+  const keptAlive = new Balancer('shed', excess, { onOrder: () => lasting.cancelOrders() })
   const held = new WeakSet<Worker>()
   const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()
