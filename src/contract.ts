@@ -182,11 +182,11 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   limitSurge(most: number): void
   /** Sends SIGKILL at once. `reason` goes into the log, and the worker is reforked as after a crash. */
   kill(worker: { id: number }, reason: string): void
-  /** Stops the cluster as a signal would. Resolves when the workers are gone and the `onStop` hooks have run. */
+  /** Stops the cluster, without the `beforeStop` hooks. Resolves when the workers are gone and the `onStop` hooks have run. */
   stop(): Promise<void>
   /** Calls `hook` just before each fork. If it throws, that fork fails as a crash would. */
   beforeFork(hook: (fork: Fork) => void): void
-  /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. */
+  /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. A later SIGINT calls it again. */
   beforeStop(hook: (signal: string) => unknown): void
   /** Adds a hook that is awaited after the workers are gone, last registered first. */
   onStop(hook: () => unknown): void
@@ -208,7 +208,7 @@ export interface Self extends Context {
   readonly signal: AbortSignal
   /** Declares the worker ready. */
   ready(): void
-  /** Adds a hook that is awaited after the worker's servers have drained, last registered first. */
+  /** Adds a hook that is awaited after the worker's servers have drained, last registered first. It does not wait for a signal handler of the app's. */
   onStop(hook: () => unknown): void
   /** Calls `listener` once with each server that listens in this worker, now or later. */
   onServer(listener: (server: Server) => void): void

@@ -52,10 +52,10 @@ export type ToWorker =
   | { type: 'plugin'; name: string; body: unknown }
   /** How many kept-alive connections to end. */
   | { type: 'shed'; count: number }
-  /** While `count` is above 0, the worker accepts only the clients that the others leave waiting. Earlier masters use this name. */
+  /** Pauses accepting: while `count` is above 0, the worker takes only the clients that the others leave waiting. The name is kept for older masters. */
   | { type: 'offer'; count: number }
   /**
-   * Comes with the socket, or else with an `errno`. `askNode` means that Node's own distribution has the address. From a
+   * Comes with the socket, or else with an `errno`. `askNode` means that Node's round-robin has the address. From a
    * socket that is `held`, the worker accepts nothing until it is told to `open`.
    */
   | { type: 'bound'; key: string; errno: number; tickets: unknown; askNode?: boolean; held?: boolean }

@@ -31,13 +31,13 @@ export interface Drain {
   /** Closes the sockets, though the servers still look open to the app. Where the cluster ends, it first empties their queues. */
   stopAccepting(): Promise<void>
   /** Resolves when the HTTP connections have ended, or after `limit`. */
-  answered(limit?: number): Promise<void>
+  untilAnswered(limit?: number): Promise<void>
   /** Resolves when no connection is left. */
-  finished(): Promise<void>
+  untilNoConnections(): Promise<void>
   /** Waits until no connection is left, and closes the servers that the app has not. */
   closeServers(): Promise<void>
   /** Resolves when all servers are closed, to how many there were. */
-  closedByApp(): Promise<number>
+  untilServersClosed(): Promise<number>
   /** Closes the connections that would never end by themselves, and returns how many. */
   closeEndless(): number
 }

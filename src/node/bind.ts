@@ -20,7 +20,7 @@ const createHandle = (net as { _createServerHandle?: CreateHandle })._createServ
 export function canHoldSockets(): boolean {
   if (process.platform === 'win32' || !isNodeItself()) return false
   if (typeof createHandle !== 'function')
-    warnOfMissing('net._createServerHandle', "Node's own distribution is used, and a port closes while no worker is up")
+    warnOfMissing('net._createServerHandle', "Node's round-robin is used, and a port closes while no worker is up")
   return typeof createHandle === 'function'
 }
 

@@ -21,7 +21,7 @@ export interface SharedSocket extends ListenHandle {
 }
 
 /** A connection that has been accepted, and that no server has yet. */
-export interface Client {
+export interface AcceptedHandle {
   readonly fd: number
 }
 
@@ -48,8 +48,8 @@ export function afterClose(handle: ListenHandle | undefined, action: () => void)
 }
 
 /** Has `listener` called with each connection. A failed accept is passed over, as Node's master does. */
-export function onClient(socket: SharedSocket, listener: (client: Client) => void): void {
-  socket.onconnection = (errno, client) => errno || listener(client as Client)
+export function onClient(socket: SharedSocket, listener: (client: AcceptedHandle) => void): void {
+  socket.onconnection = (errno, client) => errno || listener(client as AcceptedHandle)
 }
 
 /**
@@ -62,8 +62,8 @@ export function pauseAccepting(socket: SharedSocket): boolean {
   return false
 }
 
-/** What a server gets in place of its socket, as under Node's own distribution. */
-export class StandIn implements ListenHandle {
+/** What a server gets in place of its socket, as under Node's round-robin. */
+export class FauxHandle implements ListenHandle {
   /** Node sets this when the server listens. */
   declare onconnection: (errno: unknown, client: unknown) => void
   readonly getsockname: ((out: object) => number) | undefined
@@ -94,7 +94,7 @@ export class StandIn implements ListenHandle {
   }
 
   /** Hands a connection to the server, which emits `connection`. */
-  serve(client: Client): void {
+  serve(client: AcceptedHandle): void {
     this.onconnection(0, client)
   }
 }
@@ -109,14 +109,14 @@ export function isFull({ maxConnections, _connections, dropMaxConnection }: Inte
 }
 
 /** For a socket that is the server's own: keeps new connections from the server until `serve` is called. */
-export function holdConnections(handle: ListenHandle): { count(): number; serve(): void } {
+export function bufferConnections(handle: ListenHandle): { count(): number; serve(): void } {
   const { onconnection } = handle
-  const held: unknown[][] = []
-  handle.onconnection = (...args) => void held.push(args)
+  const buffered: unknown[][] = []
+  handle.onconnection = (...args) => void buffered.push(args)
   return {
-    count: () => held.length,
+    count: () => buffered.length,
     serve() {
-      for (const args of held) onconnection?.apply(handle, args)
+      for (const args of buffered) onconnection?.apply(handle, args)
     },
   }
 }

@@ -23,7 +23,7 @@ export interface ListenRequest {
   query: SocketQuery
   succeed(handle: ListenHandle): void
   fail(errno: number): void
-  /** Leaves it to Node's own distribution. */
+  /** Leaves it to Node's round-robin. */
   askNode(): void
 }
 
@@ -40,7 +40,7 @@ export function provideSockets(provide: (request: ListenRequest) => void): void 
       askNode: () => getServer?.call(cluster, server, query, done),
     })
   if (getServer && Reflect.set(cluster, '_getServer', ours)) return
-  warnOfMissing('cluster._getServer', "Node's own distribution is used, and a port closes while no worker is up")
+  warnOfMissing('cluster._getServer', "Node's round-robin is used, and a port closes while no worker is up")
 }
 
 /** Has Node emit its own `listening` events in the master. */

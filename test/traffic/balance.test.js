@@ -1,6 +1,6 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { Balancer, excess, overShare } = require('../../dist/traffic/master/balance')
+const { Balancer, excess, aboveAverage } = require('../../dist/traffic/master/balance')
 const { REPORT_DELAY } = require('../../dist/protocol')
 const { freePort, oneConnection } = require('../support/client')
 const { launch, until } = require('../support/launch')
@@ -15,10 +15,10 @@ test('shedding leaves nobody below the mean, and nobody far above it', () =>
     }
   }))
 
-test('whoever holds the fewest lasting connections is not over its share, and whoever is far above the mean is', () =>
+test('whoever holds the fewest lasting connections goes on accepting, and whoever is far above the mean pauses', () =>
   holds(fc.array(fc.nat(500), { minLength: 1, maxLength: 16 }), (counts) => {
     const mean = counts.reduce((sum, count) => sum + count) / counts.length
-    for (const [index, isOver] of overShare(counts).entries()) {
+    for (const [index, isOver] of aboveAverage(counts).entries()) {
       if (counts[index] <= mean) assert.equal(isOver, 0)
       if (counts[index] > mean * 1.05) assert.ok(isOver > 0)
     }

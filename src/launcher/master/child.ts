@@ -92,7 +92,7 @@ export class Child implements Member {
     void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
     // One that was retired with a longer grace has no more than the cluster's once that stops.
     if (this.state === 'stopping') this.killAfter(grace)
-    else this.leave(cause === 'retire' ? cause : 'stop', grace)
+    else this.markStopping(cause === 'retire' ? cause : 'stop', grace)
   }
 
   kill(reason: string): void {
@@ -116,8 +116,8 @@ export class Child implements Member {
     dropLateSockets(worker.process)
     this.receiveFrom(worker)
     traffic.onSockets(worker, (sockets) => this.readiness.update({ sockets }))
-    if (this.readiness.mustWaitForTraffic) traffic.hold(worker)
-    worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.leave('leave')))
+    if (this.readiness.acceptsOnlyWhenReady) traffic.hold(worker)
+    worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.markStopping('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => {
       const { crash } = this.history
       const conflict = traffic.conflictOf(worker)
@@ -138,7 +138,7 @@ export class Child implements Member {
     toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, running }))
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
     toMaster.on(peer, 'leaving', () => {
-      this.leave('leave')
+      this.markStopping('leave')
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
     })
@@ -147,28 +147,28 @@ export class Child implements Member {
     })
     toMaster.on(peer, 'crash', (report) => {
       this.history.crash ??= report
-      if (report.drains) this.leave('crash')
+      if (report.drains) this.markStopping('crash')
     })
     // As apps that were written for pm2 or recluster say these.
     worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
       if (message === 'ready' || message?.cmd === 'ready') this.readiness.update({ declared: true })
       else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
         void this.send({ type: 'stop', cause: 'retire', signal: this.parent.config.stopSignal })
-        this.leave('leave')
+        this.markStopping('leave')
       }
     })
   }
 
-  private leave(cause: ExitCause, grace = this.parent.config.grace): void {
+  private markStopping(cause: ExitCause, grace = this.parent.config.grace): void {
     if (this.state === 'stopping') return
-    this.history.leftFor = cause
+    this.history.stoppedFor = cause
     this.killAfter(grace)
     this.stopServing(cause === 'leave' || cause === 'crash')
   }
 
   private stopServing(byItself: boolean): void {
     this.state = 'stopping'
-    this.readiness.leave()
+    this.readiness.freeze()
     this.parent.left(this, byItself)
   }
 

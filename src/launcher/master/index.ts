@@ -13,7 +13,7 @@ export async function runMaster(common: Config, attachTraffic: (config: Config) 
   const supervisor = new Supervisor(config, attachTraffic(config), (trouble) => stop.noWorkersLeft(trouble))
   const stop = new MasterStop(config, supervisor)
   const cluster = createCluster(supervisor, stop)
-  const isRunning = (): boolean => stop.phase === 'running' || stop.phase === 'held'
+  const isRunning = (): boolean => stop.phase === 'running' || stop.phase === 'delayed'
 
   async function prepare(): Promise<void> {
     const { args, execArgv } = config

@@ -38,8 +38,9 @@ interface Slot<M> {
   claim?: Claim<M> | undefined
   /** The holder that left last, and when. */
   former?: { member: M; leftAt: number; failure?: string | undefined }
-  /** How many holders have left since one stayed up, and how many of the latest failed in a row. */
+  /** How many holders have left since one stayed up. */
   departures: number
+  /** How many of the latest holders failed in a row. */
   failures: number
   /** The last of its former holders that got ready. */
   lastReady?: M
@@ -133,7 +134,7 @@ export class Pool<M extends Member> {
     this.reconcile()
   }
 
-  /** A worker's process is gone. `atBoot` means that it failed before it ever served, however long that took. */
+  /** A worker's process is gone. `atBoot` means that it failed before it ever served, though it counted as ready. */
   exited(member: M, how: string, failed: boolean, atBoot = false): void {
     this.vacate(member, how, atBoot)
     this.alive.delete(member)
@@ -221,7 +222,8 @@ export class Pool<M extends Member> {
         if (!slot.claim.successor) this.startSuccessor(index, slot, slot.claim)
       } else if (!slot.holder && (!slot.former || reforks)) {
         const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
-        // Giving up takes a failure, so one last attempt is made when its time has come.
+        // Only a failure makes the master give up, so the back-off is cut short for one last attempt at that time. Once
+        // that time has passed, the same holds only if no worker is left whose failure could decide.
         const at = now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due
         if (at <= now) slot.holder = this.fork(index, slot)
         else wakeAt = Math.min(wakeAt, at)

@@ -61,7 +61,7 @@ export class Readiness {
   }
 
   /** Whether it may take no connection until it is ready. */
-  get mustWaitForTraffic(): boolean {
+  get acceptsOnlyWhenReady(): boolean {
     return this.takeover !== undefined && (this.takeover.check !== undefined || this.readyWhen === 'ready')
   }
 
@@ -77,7 +77,7 @@ export class Readiness {
   }
 
   /** Whether it has got through its boot for certain. */
-  get hasBooted(): boolean {
+  get bootSucceeded(): boolean {
     return this.readyAt !== undefined && (this.hasServed || (this.progress.booted && !this.progress.running))
   }
 
@@ -106,7 +106,8 @@ export class Readiness {
     this.onProgress(becameReady)
   }
 
-  leave(): void {
+  /** The worker is stopping. What it had shown until then is what its replacement is compared with. */
+  freeze(): void {
     this.hasLeft = true
     for (const cancel of this.cancelTimers) cancel()
   }
@@ -120,11 +121,13 @@ export class Readiness {
   }
 
   /**
-   * New code may need fewer sockets, so they are expected only for a while. Clients wait on them meanwhile, and a slow
-   * boot loses none. A successor does not get ready that way, since its old worker can go on serving.
+   * New code may need fewer sockets than its predecessor had, so after a while they are no longer expected. Clients wait
+   * on them meanwhile. A successor that is not ready yet goes on waiting, since its old worker still serves.
    */
   private waitForSockets(): void {
-    const giveUp = (): void => this.update(this.readyAt !== undefined || !this.takeover ? { expectedSockets: 0 } : {})
+    const giveUp = (): void => {
+      if (this.readyAt !== undefined || !this.takeover) this.update({ expectedSockets: 0 })
+    }
     this.cancelTimers.push(after(this.hasServed ? REST_OF_SOCKETS : NO_PORT.running, giveUp))
   }
 

@@ -10,11 +10,11 @@ import type { Supervisor } from './supervisor'
 /**
  * The phase only ever moves down this list.
  * - `running`: the workers serve.
- * - `held`: a signal has come, and they still serve until the `beforeStop` hooks are done.
+ * - `delayed`: a signal has come, and they still serve until the `beforeStop` hooks are done.
  * - `over`: the cluster has ended by itself. Work that the master has of its own goes on.
- * - `stopping`: the cluster ends, and the master with it, at grace at the latest.
+ * - `stopping`: the cluster ends, and the master with it: at grace, or a second later if its hooks still run.
  */
-type Phase = 'running' | 'held' | 'over' | 'stopping'
+type Phase = 'running' | 'delayed' | 'over' | 'stopping'
 
 export class MasterStop {
   phase: Phase = 'running'
@@ -37,8 +37,9 @@ export class MasterStop {
       if (now() - this.firstInterruptAt > MASTER_TIMES.secondInterrupt) return this.killAll()
     }
     if (this.beforeStopHooks.length === 0 || this.ended) void this.begin('stopping', signal)
+    // The hooks run once, and again on SIGINT, so that Ctrl-C need not wait out a delay that SIGTERM began.
     else if (this.phase === 'running' || signal === 'SIGINT') {
-      this.phase = 'held'
+      this.phase = 'delayed'
       const report = (error: unknown): void => this.config.log.error('a beforeStop hook failed', stackOf(error))
       const running = this.beforeStopHooks.map(async (hook) => hook(signal)).map((done) => done.catch(report))
       void Promise.all(running).then(() => this.begin('stopping', signal))

@@ -95,7 +95,7 @@ export class Supervisor implements Parent {
   }
 
   progressed(child: Child, becameReady: boolean): void {
-    if (child.readiness.hasBooted && this.firstBoot === 'pending') this.firstBoot = 'succeeded'
+    if (child.readiness.bootSucceeded && this.firstBoot === 'pending') this.firstBoot = 'succeeded'
     if (becameReady) {
       this.traffic.ready(child.worker as Worker)
       this.config.log.info(`${child.name} is ready`)
@@ -107,8 +107,8 @@ export class Supervisor implements Parent {
 
   left(child: Child, byItself: boolean): void {
     if (child.worker) this.traffic.left(child.worker)
-    const { leftFor, crash } = child.history
-    const failure = leftFor === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
+    const { stoppedFor, crash } = child.history
+    const failure = stoppedFor === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
     // A turn later: if it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
     if (byItself) void afterPoll(1).then(() => this.pool.left(child, failure))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.

@@ -11,7 +11,7 @@ const SIGNAL_CODES = [130, 143]
 export interface WorkerHistory {
   reachedThrong?: boolean
   /** Why it began to stop, if it did. */
-  leftFor?: ExitCause
+  stoppedFor?: ExitCause
   /** Why the master sent it SIGKILL, if it did. */
   killedFor?: string
   crash?: CrashReport
@@ -44,15 +44,15 @@ export function judgeExit(
 function causeOf(
   code: number | null,
   signal: string | null,
-  { leftFor, killedFor }: WorkerHistory,
+  { stoppedFor, killedFor }: WorkerHistory,
   stopSignals: readonly string[],
 ): ExitCause {
-  if (leftFor === 'crash') return 'crash'
+  if (stoppedFor === 'crash') return 'crash'
   if (signal === 'SIGKILL' && killedFor !== undefined) return 'kill'
-  if (code === 0) return leftFor ?? 'leave'
+  if (code === 0) return stoppedFor ?? 'leave'
   // A stop signal ends a worker that has not reached throng().
-  if (signal && stopSignals.includes(signal)) return leftFor ?? 'leave'
-  if (leftFor && code && SIGNAL_CODES.includes(code)) return leftFor
+  if (signal && stopSignals.includes(signal)) return stoppedFor ?? 'leave'
+  if (stoppedFor && code && SIGNAL_CODES.includes(code)) return stoppedFor
   return 'crash'
 }
 

@@ -5,7 +5,7 @@ import { flushOutput } from '../../kit/exit'
 import { closeSocketsAndExit, disconnectFromMaster } from '../../node/worker-record'
 import type { StopTimes } from '../times'
 
-/** Work that `beforeExit` listeners have started is done when none has shown for this long. Compressing does not show. */
+/** Work that `beforeExit` listeners have started is done when Node has listed none of it for this long. It never lists zlib's. */
 const QUIET = 50
 
 /** `deadline` is when grace ends. `app` says whether the app has called `disconnect()`, has crashed, or neither. */

@@ -61,7 +61,7 @@ export async function runWorker(
   }
 }
 
-/** The master knows what other workers have said already. One that tells no protocol would drop the warning. */
+/** The master knows what other workers have said already. A master too old to tell its protocol would drop the warning. */
 function warnThroughMaster(log: Log): void {
   if (!process.env[PROTOCOL_VARIABLE]) return
   const { once } = log

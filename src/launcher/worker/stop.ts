@@ -76,7 +76,7 @@ export class WorkerStop {
     process.exitCode = 1
     void toMaster.send(process, { type: 'crash', drains: true, ...reportOf(error) })
     this.begin('crash')
-    void this.drain.answered().then(this.drain.closeEndless)
+    void this.drain.untilAnswered().then(this.drain.closeEndless)
     after(this.deadline - this.times.beforeKill - now(), () => process.exit(1))
   }
 
@@ -99,13 +99,13 @@ export class WorkerStop {
 
     if (handlers === 'first' && this.appWants(signal)) {
       this.giveSignalToApp(signal)
-      await Promise.race([drain.closedByApp(), this.appIsDone.promise])
+      await Promise.race([drain.untilServersClosed(), this.appIsDone.promise])
       if (this.appHasDisconnected || this.hasCrashed) await drain.stopAccepting()
       return this.finishWithApp()
     }
 
     await drain.stopAccepting()
-    await drain.answered(Math.max(handlerDue - now(), this.times.leastDrain))
+    await drain.untilAnswered(Math.max(handlerDue - now(), this.times.leastDrain))
 
     if (this.appWants(signal)) {
       if (handlers === 'auto') this.warnOfLateClose()
@@ -120,9 +120,9 @@ export class WorkerStop {
 
   /** The app's handler has the signal. The worker ends when the app disconnects, exits or runs out of work. */
   private async finishWithApp(): Promise<void> {
-    await this.drain.finished()
+    await this.drain.untilNoConnections()
     await this.runOnStopHooks()
-    void this.mayRunOutOfWork().then(() => this.isLeavingMaster || process.channel?.unref())
+    void this.untilChannelMayUnref().then(() => this.isLeavingMaster || process.channel?.unref())
     await this.appIsDone.promise
     await this.drain.closeServers()
     return this.exit()
@@ -146,12 +146,12 @@ export class WorkerStop {
   private async runOnStopHooks(): Promise<void> {
     await runHooks(this.hooks, this.config.log)
     // A plugin may have sent this worker connections in the meantime.
-    await this.drain.finished()
+    await this.drain.untilNoConnections()
   }
 
   /** Resolves when the channel to the master should no longer keep the process alive. */
-  private async mayRunOutOfWork(): Promise<void> {
-    if (this.config.handlers === 'last' || (await this.drain.closedByApp()) > 0) return
+  private async untilChannelMayUnref(): Promise<void> {
+    if (this.config.handlers === 'last' || (await this.drain.untilServersClosed()) > 0) return
     // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
     if (process.listenerCount('message') <= 1) return
     this.config.log.info(`worker ${this.worker.id} listens for messages, so it waits for disconnect() or for grace`)
@@ -181,7 +181,7 @@ export class WorkerStop {
 
   private warnOfLateClose(): void {
     const lateFrom = now() + this.times.lateClose
-    void this.drain.closedByApp().then(() => {
+    void this.drain.untilServersClosed().then(() => {
       if (now() >= lateFrom && !this.appHasDisconnected) this.config.log.once(LATE_CLOSE)
     })
   }

@@ -16,7 +16,7 @@ export function excess(counts: readonly number[]): number[] {
  * Given how many connections each worker holds that cannot be shed: 1 for each that should leave new connections to the
  * others, and 0 for the rest. The slack is small, since such a connection cannot be moved later.
  */
-export function overShare(counts: readonly number[]): number[] {
+export function aboveAverage(counts: readonly number[]): number[] {
   const mean = counts.reduce((sum, count) => sum + count, 0) / counts.length
   return counts.map((count) => Number(count > mean * 1.02))
 }

@@ -13,7 +13,7 @@ export class Ports {
   private readonly bound = new Map<string, BoundSocket>()
   /** The sockets of servers in the master, by descriptor. Those servers close them. */
   private readonly mastersOwn = new Map<number | undefined, BoundSocket>()
-  /** The sockets that Node's own distribution was asked for. */
+  /** The sockets that Node's own master was asked for. */
   private readonly leftToNode = new Set<string>()
 
   constructor(private readonly log: Log) {}
@@ -38,14 +38,14 @@ export class Ports {
       return void toWorker.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
     this.agreeOnTickets(socket, request)
-    // A new socket is never held: no old worker could serve its clients, and the app may need it to get ready.
+    // An address that is new is never held back: no old worker could serve its clients, and the app may need it to get ready.
     const held = mustWait && (earlier !== undefined || this.mastersOwn.has(query.fd))
     socket.users.add(worker)
     void toWorker.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
     if (earlier && earlier !== socket && query.port === -1) this.moveUsers(earlier, socket, key, worker)
   }
 
-  /** For a worker that asks Node's own master, as one does that never calls throng(): the socket, if it is held here. */
+  /** For a worker that asks Node's own master, as one does that never calls throng(): the socket, if it is bound here. */
   lend(worker: Worker | undefined, key: string): BoundSocket | undefined {
     const socket = this.bound.get(key)
     if (!socket) this.leftToNode.add(key)
@@ -56,11 +56,13 @@ export class Ports {
   /** Where other workers hold the port that `worker` could not bind, says so. `reason` is Node's message, which ends in the port. */
   explainInUse(worker: Worker, reason: string): string | undefined {
     const port = Number(/:(\d+)$/.exec(reason)?.[1])
-    const held = [...this.bound.values()].find(
+    const existing = [...this.bound.values()].find(
       ({ query, users }) => query.port === port && users.size > 0 && !users.has(worker),
     )
-    const host = held?.query.address ?? 'every interface'
-    return held && `the address has changed: the other workers share port ${port} on ${host}, so this needs a restart`
+    const host = existing?.query.address ?? 'every interface'
+    return (
+      existing && `the address has changed: the other workers share port ${port} on ${host}, so this needs a restart`
+    )
   }
 
   /** The app has closed this server for good. */
@@ -90,16 +92,16 @@ export class Ports {
     this.bound.clear()
   }
 
-  /** The socket that is held for `key` if it still fits, or else a new one. Returns an errno on failure. */
+  /** The socket that is bound for `key` if it still fits, or else a new one. Returns an errno on failure. */
   private find(key: string, query: SocketQuery): BoundSocket | number {
-    const held = this.bound.get(key)
-    if (held?.needsNewFile(query)) held.removeFile()
-    else if (held && (held.query.flags || 0) === (query.flags || 0)) return held
-    else if (held && !this.closeUnused((kept) => kept === key)) {
+    const existing = this.bound.get(key)
+    if (existing?.needsNewFile(query)) existing.removeFile()
+    else if (existing && (existing.query.flags || 0) === (query.flags || 0)) return existing
+    else if (existing && !this.closeUnused((kept) => kept === key)) {
       this.log.once(
         `port ${query.port} keeps its first ipv6Only and reusePort while a worker listens on it; restart to change them`,
       )
-      return held
+      return existing
     }
     let socket = BoundSocket.bind(query)
     // A socket kept for earlier code may be in the way, such as the same port on another host.

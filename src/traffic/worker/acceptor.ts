@@ -1,9 +1,17 @@
-// Runs in a worker: the way of a connection from a socket that all workers share to one server. Accept, place, serve.
-// A connection never moves to another worker. One that this worker should not have is left in the kernel's queue,
+// Runs in a worker: the way of a connection from a socket that all workers share to one server.
+// `accept` takes it, and `update` hands it to the server and decides whether to go on accepting.
+// Without sticky, a connection never moves to another worker. One that this worker should not have is left in the kernel's queue,
 // where the first worker that accepts finds it, and where it outlives any of them.
 import type { Server } from 'node:net'
 import { after } from '../../kit/clock'
-import { type Client, isFull, onClient, pauseAccepting, type SharedSocket, StandIn } from '../../node/listen-handles'
+import {
+  type AcceptedHandle,
+  FauxHandle,
+  isFull,
+  onClient,
+  pauseAccepting,
+  type SharedSocket,
+} from '../../node/listen-handles'
 import { closeWhenEmpty, type QueueTimes } from './close-when-empty'
 import type { Descriptors } from './descriptors'
 
@@ -17,14 +25,14 @@ const REPLACED: QueueTimes = { quiet: 1, limit: 1000 }
 /** What holds for all of a worker's sockets. */
 export interface WorkerLoad {
   readonly descriptors: Descriptors
-  /** Whether it holds more than its share of the connections that cannot be shed, such as WebSockets. */
-  readonly isOverShare: boolean
+  /** Whether it holds more than the average of the connections that cannot be shed, such as WebSockets. */
+  readonly isAboveAverage: boolean
 }
 
 export class Acceptor {
-  readonly standIn: StandIn
+  readonly fauxHandle: FauxHandle
   /** Connections that were accepted while the server was full or the socket was about to close. */
-  readonly waiting: Client[] = []
+  readonly waiting: AcceptedHandle[] = []
   /** `held` until the first `open()`, and `closing` while it takes the last connections from the kernel's queue. */
   private state: 'held' | 'open' | 'closing' | 'closed' = 'held'
   private accepted = 0
@@ -41,7 +49,7 @@ export class Acceptor {
     private readonly backlog: number | undefined,
     private readonly load: WorkerLoad,
   ) {
-    this.standIn = new StandIn(socket, () => this.close())
+    this.fauxHandle = new FauxHandle(socket, () => this.close())
     onClient(socket, (client) => this.accept(client))
   }
 
@@ -57,7 +65,7 @@ export class Acceptor {
     return errno
   }
 
-  private accept(client: Client): void {
+  private accept(client: AcceptedHandle): void {
     this.accepted++
     this.waiting.push(client)
     this.load.descriptors.noteAccepted(client.fd)
@@ -67,10 +75,10 @@ export class Acceptor {
   /** Serves the connections that there is room for, and pauses or resumes accepting. Call it after any change. */
   update(): void {
     if (this.state === 'closing') return
-    while (this.waiting.length > 0 && this.hasRoom) this.standIn.serve(this.waiting.shift() as Client)
+    while (this.waiting.length > 0 && this.hasRoom) this.fauxHandle.serve(this.waiting.shift() as AcceptedHandle)
     if (this.state !== 'open' || !this.canPause) return
     const canServe = this.hasRoom && !this.load.descriptors.areExhausted
-    const accepts = canServe && (!this.load.isOverShare || this.catchesUp)
+    const accepts = canServe && (!this.load.isAboveAverage || this.catchesUp)
     if (accepts && this.cancelPause) this.resume()
     else if (!accepts && !this.cancelPause) this.pause()
   }
@@ -82,15 +90,15 @@ export class Acceptor {
   private resume(): number {
     this.cancelPause?.()
     this.cancelPause = undefined
-    return this.standIn.socket.listen(this.backlog || BACKLOG)
+    return this.fauxHandle.socket.listen(this.backlog || BACKLOG)
   }
 
   private pause(): void {
-    this.canPause = pauseAccepting(this.standIn.socket)
+    this.canPause = pauseAccepting(this.fauxHandle.socket)
     if (this.canPause) this.endPauseLater()
   }
 
-  /** The other workers may be busy or hung, so a worker that is only over its share never pauses for long. */
+  /** The other workers may be busy or hung, so a worker that is only above the average never pauses for long. */
   private endPauseLater(): void {
     this.cancelPause = after(this.pauseTime, () => {
       this.pauseTime = Math.min(2 * this.pauseTime, PAUSE.longest)
@@ -116,7 +124,7 @@ export class Acceptor {
     if (this.state !== 'open' || this.load.descriptors.areExhausted) return close()
     this.state = 'closing'
     if (this.cancelPause) this.resume()
-    await closeWhenEmpty(this.standIn.socket, () => this.accepted, times)
+    await closeWhenEmpty(this.fauxHandle.socket, () => this.accepted, times)
     close()
     // In a tick of its own, where an error of the app's is as uncaught as for any other connection.
     process.nextTick(() => this.update())
@@ -125,13 +133,13 @@ export class Acceptor {
   close(): void {
     this.state = 'closed'
     this.cancelPause?.()
-    this.standIn.socket.close()
+    this.fauxHandle.socket.close()
   }
 
   /** Moves to a Unix socket that was made anew at the same path. */
   replaceSocket(socket: SharedSocket): void {
-    const earlier = this.standIn.socket
-    this.standIn.socket = socket
+    const earlier = this.fauxHandle.socket
+    this.fauxHandle.socket = socket
     onClient(socket, (client) => this.accept(client))
     if (this.state === 'open') this.open()
     this.empty(earlier)

@@ -23,7 +23,7 @@ export class WorkerBalance {
   ) {
     toWorker.on(process, 'shed', ({ count }) => connections.lastResponses.shed(count))
     toWorker.on(process, 'offer', ({ count }) => {
-      direct.isOverShare = count > 0
+      direct.isAboveAverage = count > 0
       direct.update()
     })
   }
@@ -52,7 +52,7 @@ class ConnectionReport {
     private readonly type: 'connections' | 'lasting',
     private readonly list: () => Socket[] | undefined,
   ) {
-    // The master assumes that of a worker which has not reported.
+    // The master assumes 0 for a worker that has not reported.
     if (type === 'lasting') this.reported = 0
   }
 

@@ -5,7 +5,7 @@ import { within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import type { Drain } from '../../launcher/attachment'
 import type { StopTimes } from '../../launcher/times'
-import { afterClose, holdConnections, listenHandleOf, prepareSocketClose } from '../../node/listen-handles'
+import { afterClose, bufferConnections, listenHandleOf, prepareSocketClose } from '../../node/listen-handles'
 import { toMaster, toWorker } from '../../protocol'
 import { closeWhenEmpty } from './close-when-empty'
 import type { Servers } from './servers'
@@ -18,14 +18,15 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
   /** This worker may then be the last on its sockets. */
   const clusterMayEnd = cause === 'stop' || cause === 'signal' || cause === 'orphan'
 
-  const finished = (): Promise<void> => connections.closeIdleUntil(() => servers.connectionCount === 0, linger)
+  const untilNoConnections = (): Promise<void> =>
+    connections.closeIdleUntil(() => servers.connectionCount === 0, linger)
 
   /** Deferred until `close()` has returned, when the server no longer says that it listens. */
   function onServerClose(server: Server): void {
     process.nextTick(() => {
       if (!draining.some(({ listening }) => listening)) allClosed.resolve(draining.length)
       // The callback of `close()` waits for the idle connections too.
-      if (!server.listening) void finished()
+      if (!server.listening) void untilNoConnections()
     })
   }
 
@@ -36,9 +37,9 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
     if (!takeQueue) return close()
     const acceptor = servers.direct?.acceptorOf(server)
     if (acceptor) return acceptor.closeWhenEmpty(close, { quiet, limit: linger })
-    const held = holdConnections(handle)
-    await closeWhenEmpty({ close }, held.count, { quiet, limit: linger })
-    held.serve()
+    const buffered = bufferConnections(handle)
+    await closeWhenEmpty({ close }, buffered.count, { quiet, limit: linger })
+    buffered.serve()
   }
 
   void toMaster.send(process, { type: 'leaving' })
@@ -54,7 +55,7 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
         if (cause === 'signal') await within(linger, masterHasHeard)
         await Promise.all(draining.map((server) => stopAccepting(server, clusterMayEnd)))
       }),
-    answered: (limit = Infinity) =>
+    untilAnswered: (limit = Infinity) =>
       servers.ignoreListensDuring(() =>
         within(
           limit,
@@ -63,12 +64,12 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
       ),
     closeServers: () =>
       servers.ignoreListensDuring(async () => {
-        await finished()
+        await untilNoConnections()
         for (const server of draining) if (server.listening) server.close()
         await new Promise(setImmediate)
       }),
-    finished,
-    closedByApp: () => allClosed.promise,
+    untilNoConnections,
+    untilServersClosed: () => allClosed.promise,
     closeEndless: () => connections.closeEndless(),
   }
 }

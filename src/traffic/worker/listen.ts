@@ -15,7 +15,7 @@ import { Descriptors } from './descriptors'
 const RELEASE_WAIT = 1000
 
 export class DirectSockets implements WorkerLoad {
-  isOverShare = false
+  isAboveAverage = false
   readonly descriptors: Descriptors
   /** By key: a socket that has been asked for, and later what accepts from it. */
   private readonly sockets = new Map<string, ListenRequest | Acceptor>()
@@ -56,7 +56,7 @@ export class DirectSockets implements WorkerLoad {
   }
 
   acceptorOf(server: Server): Acceptor | undefined {
-    return this.acceptors().find(({ standIn }) => standIn === listenHandleOf(server))
+    return this.acceptors().find(({ fauxHandle }) => fauxHandle === listenHandleOf(server))
   }
 
   /** Call this when a connection has closed, or the worker's load has changed. */
@@ -103,16 +103,16 @@ export class DirectSockets implements WorkerLoad {
     const { server, query } = request
     const acceptor = new Acceptor(server, socket, query.backlog, this)
     this.sockets.set(key, acceptor)
-    afterClose(acceptor.standIn, () => this.closed(acceptor, key))
+    afterClose(acceptor.fauxHandle, () => this.closed(acceptor, key))
     const errno = answer.held ? 0 : acceptor.open()
     if (errno) {
-      acceptor.standIn.close()
+      acceptor.fauxHandle.close()
       return request.fail(errno)
     }
     this.descriptors.watch()
     useTickets(server, answer.tickets)
-    request.succeed(acceptor.standIn)
-    if (listenHandleOf(server) === acceptor.standIn) announceListening(server, query)
+    request.succeed(acceptor.fauxHandle)
+    if (listenHandleOf(server) === acceptor.fauxHandle) announceListening(server, query)
   }
 
   private closed(acceptor: Acceptor, key: string): void {

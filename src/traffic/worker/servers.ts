@@ -28,7 +28,7 @@ export class Servers {
 
   constructor(
     readonly connections: Connections,
-    /** Undefined where Node's own distribution is used. */
+    /** Undefined where Node's round-robin is used. */
     readonly direct: DirectSockets | undefined,
   ) {
     const ensureWatched = watchListens(
@@ -45,6 +45,7 @@ export class Servers {
       // The master keeps nothing for a worker that is leaving.
       if (!direct || this.forCleanup.has(request.server)) request.askNode()
       else if (!this.stopLateServer) direct.request(request)
+      // Otherwise a stop has overtaken the boot, and this `listen()` is left unanswered on purpose.
     })
   }
 
@@ -59,8 +60,8 @@ export class Servers {
 
   /** Calls `action` once every `listen()` so far has succeeded or failed. */
   afterListens(action: () => void): void {
+    this.afterPending = this.pending.size > 0 ? action : undefined
     if (this.pending.size === 0) action()
-    else this.afterPending = action
   }
 
   /** `stopLateServer` gets each server that begins to listen from now on, unless the app's cleanup asked for it. */
@@ -90,8 +91,10 @@ export class Servers {
       for (const event of events) server.off(event, onOutcome)
       reportInUse(error)
       this.pending.delete(server)
+      if (this.pending.size > 0 || !this.afterPending) return
       // Deferred, so that a worker that dies of the error is never taken for ready.
-      if (this.pending.size === 0 && this.afterPending) setImmediate(this.afterPending)
+      setImmediate(this.afterPending)
+      this.afterPending = undefined
     }
     // A stopping worker may run out of work, and the socket comes over a channel that no longer keeps it alive.
     const cancel = after(LISTEN_TIMEOUT, onOutcome, { keepsAlive: isForCleanup })
