@@ -78,7 +78,7 @@ export function watch(options?: WatchOptions): Plugin {
       await new Promise((ready) => watcher.once('ready', ready))
     },
     worker(self) {
-      if (!listedReload(self)) reload().answerMaster(self)
+      if (!listedReload(self)) reload().setUpWorker(self)
     },
   }
 }

@@ -1,4 +1,4 @@
-// The rules of docs/developing.md on who may use what, checked on the source.
+// The rules of docs/internals.md on who may use what, checked on the source.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
 const { dirname, join, relative, resolve } = require('node:path')

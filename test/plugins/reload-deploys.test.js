@@ -203,7 +203,7 @@ test('with surge 0 and one worker, clients wait, and a failed release gives way 
 test('with surge 0, files overwritten by a broken release are not said to serve', async (t) => {
   const { app, reload } = await start(t, { reload: { surge: 0 } })
   app.write('releases/1/server.js', server, { fault: 'boot' })
-  assert.match(await reload(), /the old code is no longer on disk.*no worker is ready in slot 0$/)
+  assert.match(await reload(), /the old release is no longer on disk.*no worker is ready in slot 0$/)
 })
 
 for (const ending of ['reloaded', 'abandoned']) {

@@ -23,7 +23,8 @@ Talks to a cluster that runs under the thronged command, or lists control().
   -h, --help                     show this
   -v, --version                  show the version
 
-Exit codes: 0 done, 1 failed, 2 a mistake on the command line, 3 no cluster runs.`
+Exit codes: 0 done, 1 failed, 2 a mistake on the command line or several
+clusters fit, 3 no cluster fits.`
 
 const FLAGS = {
   json: { type: 'boolean' },

@@ -7,11 +7,11 @@ import { nameOf } from '../../kit/log'
 import { integer, invalid } from '../../kit/readers'
 import type { HeartbeatPlugin } from '../heartbeat'
 import type { Caller } from './caller'
-import { followHello } from './hello'
+import { trackHello } from './hello'
 import type { Task } from './protocol'
 import { MAX_PROFILE_SECONDS } from './protocol'
-import { followStatus, reloaderOf } from './status'
-import { followStart } from './wait'
+import { reloaderOf, trackStatus } from './status'
+import { trackStart } from './wait'
 import { WorkerTasks } from './workers'
 
 export type Command = (request: Record<string, unknown>, caller: Caller) => unknown
@@ -21,9 +21,9 @@ const SCALE_TIMEOUT = 60_000
 
 export function commandsFor(cluster: Cluster): Map<string, Command> {
   const tasks = new WorkerTasks(cluster)
-  const status = followStatus(cluster, tasks)
-  const hello = followHello(cluster)
-  const untilServing = followStart(cluster)
+  const status = trackStatus(cluster, tasks)
+  const hello = trackHello(cluster)
+  const untilServing = trackStart(cluster)
   /** The ids of the workers that are making a profile or a heap snapshot. */
   const recording = new Set<number>()
   let stopping = false

@@ -9,7 +9,7 @@ import { reloaderOf } from './status'
 const MAX_RELEASES = 100
 
 /** Follows the cluster from now on, and returns what describes it. */
-export function followHello(cluster: Cluster): () => Hello {
+export function trackHello(cluster: Cluster): () => Hello {
   const entry = process.argv[1] ?? ''
   const folders = [originOf(process.cwd(), entry).cwd, process.cwd()]
   const links = linksTo(process.cwd())

@@ -12,7 +12,7 @@ export function reloaderOf(cluster: Cluster): ReloadPlugin['reloader'] {
 }
 
 /** Follows the cluster from now on, and returns what reports on it. */
-export function followStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise<Status> {
+export function trackStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise<Status> {
   const forkedAt = new Map<number, number>()
   const restarts = new Map<number, number>()
   let lastCrash: Status['lastCrash'] = null

@@ -11,7 +11,7 @@ const POLL_INTERVAL = 20
  * Follows the cluster from now on. The function that it returns resolves once every slot has been ready and a worker is
  * known to serve, which is also when health's `/ready` passes. Until then, each crash is sent to the caller as a step.
  */
-export function followStart(cluster: Cluster): (caller: Caller) => Promise<void> {
+export function trackStart(cluster: Cluster): (caller: Caller) => Promise<void> {
   const waiting = new Set<Caller>()
   let hasStarted = false
   let isStopping = false

@@ -69,7 +69,7 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
   }
 
   function failRequest(error: unknown, exchange: Exchange, { wasSynchronous = false, appMayAnswer = false }): void {
-    // An error in the context of a request that has its answer is the likeliest to be another request's.
+    // If the blamed request has its response already, the error may well be another request's.
     const mayBeMisplaced = !wasSynchronous && !isUnanswered(exchange)
     self.log.error(`${nameOfRequest(exchange)} failed in worker ${self.id}`, stackOf(error))
     channel(REQUEST_ERRORS).publish({ error, start: exchange.start } satisfies RequestError)

@@ -7,7 +7,7 @@ import { processOf } from './processes'
 /** A child that is to end with the worker, or the pid of one that no longer is. */
 export type ChildReport = Process | number
 
-export function followChildren(send: (report: ChildReport) => void): void {
+export function trackChildren(send: (report: ChildReport) => void): void {
   const session = processOf(process.pid)?.session
   subscribe('child_process', (message) => {
     const child = (message as { process: ChildProcess }).process

@@ -3,7 +3,7 @@ import { afterPoll, within } from '../../kit/clock'
 import { optionsOf } from '../../kit/known-options'
 import { nameOf } from '../../kit/log'
 import type { ChildReport } from './children'
-import { followChildren } from './children'
+import { trackChildren } from './children'
 import { Leftovers } from './leftovers'
 import { processOf } from './processes'
 
@@ -71,7 +71,7 @@ function reportChildren(self: Self): void {
   const name = markOf(process.ppid)
   const channel = self.channel<never, ChildReport>('reap')
   const own = new Leftovers(`${name}=${process.env[name]}`)
-  followChildren((report) => {
+  trackChildren((report) => {
     note(own, report)
     void channel.send(report)
   })

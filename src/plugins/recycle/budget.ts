@@ -53,16 +53,16 @@ export function shareMemory(cluster: Cluster): (reason: string) => void {
     }
   }
   let announced = cluster.count
-  const followScale = (): void => {
+  const trackScale = (): void => {
     if (announced !== cluster.count) announce()
     announced = cluster.count
   }
   cluster.on('fork', (worker) => {
     booting.add(worker.id)
     void channel.send(worker, share())
-    followScale()
+    trackScale()
   })
-  cluster.on('ready', ({ id }) => booting.delete(id)).on('leave', followScale)
+  cluster.on('ready', ({ id }) => booting.delete(id)).on('leave', trackScale)
   cluster.on('exit', ({ id }, _code, signal) => {
     const wasLimited = heapShares.get(id) !== Infinity
     if (booting.delete(id) && wasLimited && signal === 'SIGABRT')

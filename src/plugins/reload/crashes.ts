@@ -4,7 +4,7 @@ import type { ReloadSettings } from './settings'
 
 export class Crashes {
   /** How the first worker of the new release crashed. A successor that has not taken over fails its replacement instead. */
-  first: string | undefined
+  firstFailure: string | undefined
   private readonly old: Set<number>
   private readonly lostOld: string[] = []
   /** Whether anyone but the master sent a worker SIGKILL, as the kernel does when memory runs out. */
@@ -28,18 +28,18 @@ export class Crashes {
     return this.old.has(id)
   }
 
-  /** What the reload has cost, and what to do about it, as parts of a sentence. */
-  describeCost(): string[] {
+  /** The old workers that died, and what to do about it, as parts of a sentence. */
+  warnings(): string[] {
     const { length } = this.lostOld
-    const cost = `${length} old worker${length === 1 ? '' : 's'} died during the reload (${this.lostOld[0]})`
+    const loss = `${length} old worker${length === 1 ? '' : 's'} died during the reload (${this.lostOld[0]})`
     const advice = 'if there is no memory for one more worker, set surge: 0'
-    return [...(length > 0 ? [cost] : []), ...(this.sawSigkill && this.settings.surge > 0 ? [advice] : [])]
+    return [...(length > 0 ? [loss] : []), ...(this.sawSigkill && this.settings.surge > 0 ? [advice] : [])]
   }
 
   /** Without guard that error would have been a crash, which is what probation waits for. */
   onGuardedError(worker: WorkerInfo): void {
     if (this.settings.probation > 0 && this.hasTakenOver(worker))
-      this.first ??= `a request threw an error in worker ${worker.id} after it had taken over`
+      this.firstFailure ??= `a request threw an error in worker ${worker.id} after it had taken over`
   }
 
   close(): void {
@@ -60,6 +60,6 @@ export class Crashes {
     const wasSigkill = cause === 'crash' && signal === 'SIGKILL'
     this.sawSigkill ||= wasSigkill
     if (this.old.has(id) && (wasSigkill || !this.drained.has(id))) this.lostOld.push(`worker ${id} ${how}`)
-    if (this.hasTakenOver(worker)) this.first ??= `worker ${id} ${how} after it had taken over`
+    if (this.hasTakenOver(worker)) this.firstFailure ??= `worker ${id} ${how} after it had taken over`
   }
 }

@@ -66,7 +66,7 @@ export class Environment {
       this.fromDotenv = matching(dotenv).filter((name) => !this.fromNamed.includes(name))
   }
 
-  /** By the files as they are now. A later file wins. */
+  /** Reads the env files, and returns the variables for a new release. A later file wins. */
   read(cwd: string, isReload: boolean): Variables {
     const readsDotenv = isReload && this.loadsDotenvUnseen()
     if (readsDotenv) this.cluster.log.info('assuming that the master has loaded .env, and reading it again')

@@ -32,7 +32,7 @@ export function addPreload(fork: Fork): boolean {
  */
 function findPreload(entry: string): string | undefined {
   const inRelease = ancestorsOf(dirname(entry)).map((folder) => join(folder, 'node_modules', 'thronged', IN_PACKAGE))
-  // Beside this file, or as seen from the command, which this file is joined into.
+  // Beside this file, or relative to cli/main.js, into which the build copies this code.
   const own =
     typeof __dirname === 'string' ? ['.', '../plugins/reload'].map((way) => join(__dirname, way, 'preload.js')) : []
   for (const path of [...inRelease, ...own.filter((place) => place.endsWith(IN_PACKAGE))]) {

@@ -11,7 +11,7 @@ const ANSWER_TIMEOUT = 2000
  * Runs in the master. The function that it returns resolves when each worker has read all that it was sent so far. The
  * new ones are asked too, since a plugin such as sticky has them pass clients on to whoever they think holds a slot.
  */
-export function followHandover(cluster: Cluster, tell: (text: string) => void): () => Promise<void> {
+export function trackHandover(cluster: Cluster, tell: (text: string) => void): () => Promise<void> {
   const channel = cluster.channel<number, number>(CHANNEL)
   /** The workers that are ready or have been. A cluster that stops has nothing to hand over. */
   const served = new Set<number>()

@@ -19,7 +19,7 @@ export interface ReloadPlugin extends Plugin {
   /** @internal For control. */
   readonly reloader: Reloader | undefined
   /** @internal For watch: the part of the worker's half that every reload needs. */
-  answerMaster(self: Self): void
+  setUpWorker(self: Self): void
 }
 
 /** Starts new code with no lost request, on SIGUSR2 or `.now()`. */
@@ -37,11 +37,11 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
     worker(self) {
       // Sent to the whole process group, the signal would kill this worker, or have its framework shut down.
       for (const signal of settings.signals) interceptSignal(signal, () => {})
-      answerMaster(self)
+      setUpWorker(self)
       answerChecks(self, settings.check)
       retireAsReclusterDoes(self)
     },
-    answerMaster,
+    setUpWorker,
     get reloader() {
       return reloader
     },
@@ -52,7 +52,7 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
   }
 }
 
-function answerMaster(self: Self): void {
+function setUpWorker(self: Self): void {
   reportEnvFiles(self)
   confirmHandover(self)
 }

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { attempt } from '../../kit/attempt'
 import { readText } from '../../kit/files'
 
-/** Undefined where the system does not tell. From `ps` there may be too many, which only keeps a variable inherited. */
+/** Undefined where the system does not tell. `ps` may show extra names, and such a variable then keeps its old value in a reload. */
 export function namesAtStart(): Set<string> | undefined {
   const block = readText('/proc/self/environ')
   if (block) return new Set(block.split('\0').map((entry) => entry.split('=')[0] as string))

@@ -21,14 +21,14 @@ export function retireAsReclusterDoes(self: Self): void {
     cleanup ??= new StartedWork()
     return cleanup.begin()
   }
-  const followThisTick = (): void => process.nextTick(beginCleanup())
+  const trackThisTick = (): void => process.nextTick(beginCleanup())
   const ended = deferred()
   let isRetired = false
 
   const { send } = process
   process.send = (message: { cmd?: unknown } | null, ...rest: unknown[]) => {
     const result = send !== undefined && Reflect.apply(send, process, [message, ...rest])
-    if (message?.cmd === 'disconnect') followThisTick()
+    if (message?.cmd === 'disconnect') trackThisTick()
     return result
   }
 
@@ -36,9 +36,9 @@ export function retireAsReclusterDoes(self: Self): void {
     isRetired = self.signal.reason.cause === 'retire'
     if (!isRetired) return
     after(self.grace / 2, ended.resolve)
-    // Each count is of those beyond one listener: this function's own for `close`, and Node's for messages.
+    // One listener is always there: ours for `close`, and Node's for messages. More means that the app listens.
     for (const server of servers)
-      server.prependOnceListener('close', () => server.listenerCount('close') > 1 && followThisTick())
+      server.prependOnceListener('close', () => server.listenerCount('close') > 1 && trackThisTick())
     const endSpan = process.listenerCount('message') > 1 ? beginCleanup() : undefined
     try {
       process.emit('message', { cmd: 'disconnect' }, undefined)

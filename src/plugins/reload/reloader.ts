@@ -2,7 +2,7 @@
 import { EventEmitter } from 'node:events'
 import type { Cluster } from '../../contract'
 import { GUARD_CHANNEL } from '../../kit/requests'
-import { followHandover } from './handover'
+import { trackHandover } from './handover'
 import { Releases } from './releases'
 import { Rollout } from './rollout'
 import type { ReloadSettings } from './settings'
@@ -12,7 +12,7 @@ import { Slots } from './slots'
 export interface Outcome {
   at: number
   result: 'running' | 'reloaded' | 'abandoned'
-  /** Why it was abandoned, or what a reload that succeeded has cost. */
+  /** Why it was abandoned, or else any warning, such as that an old worker died. */
   reason?: string
 }
 
@@ -35,7 +35,7 @@ export class Reloader {
   ) {
     this.releases = new Releases(cluster, settings.env)
     this.slots = new Slots(cluster, settings, this.releases, this.tell)
-    this.handedOver = followHandover(cluster, this.tell)
+    this.handedOver = trackHandover(cluster, this.tell)
     cluster.channel(GUARD_CHANNEL).on((_, worker) => this.rollout?.crashes.onGuardedError(worker))
   }
 
@@ -71,17 +71,17 @@ export class Reloader {
     const failure = await rollout.run(from).catch((error: Error) => error)
     const state = failure && (await rollout.rollBack())
     await this.handedOver()
-    const cost = rollout.end()
+    const warnings = rollout.end()
     this.rollout = undefined
-    if (failure) this.reportAbandoned([failure.message, state, ...cost].join('; '), failure.cause)
-    else this.reportReloaded(cost.join('; '))
+    if (failure) this.reportAbandoned([failure.message, state, ...warnings].join('; '), failure.cause)
+    else this.reportReloaded(warnings.join('; '))
   }
 
-  private reportReloaded(cost: string): void {
-    this.last = { at: Date.now(), result: 'reloaded', ...(cost && { reason: cost }) }
-    if (cost) {
-      this.cluster.log.warn(`the new code serves, but ${cost}`)
-      this.progress.emit('step', `the new code serves, but ${cost}`)
+  private reportReloaded(warnings: string): void {
+    this.last = { at: Date.now(), result: 'reloaded', ...(warnings && { reason: warnings }) }
+    if (warnings) {
+      this.cluster.log.warn(`the new code serves, but ${warnings}`)
+      this.progress.emit('step', `the new code serves, but ${warnings}`)
     }
     this.cluster.log.info('reloaded')
   }

@@ -23,7 +23,7 @@ export interface RolloutContext {
 export class Rollout {
   private release: Release | undefined
   readonly crashes: Crashes
-  /** The successors that have not taken over, whether or not they still may. */
+  /** The successors that have not taken over: those still on their way, and those that failed. */
   private readonly successors = new Set<Successor>()
   /** The slots whose old worker this reload has retired. */
   private readonly vacated = new Set<number>()
@@ -46,9 +46,9 @@ export class Rollout {
       const slots = Array.from({ length: Math.min(size, cluster.count - next) }, (_, at) => next + at)
       next += slots.length
       const batch = new Batch(slots.length)
-      await Promise.all(slots.map((slot) => batch.run((confirm) => this.renew(slot, release, confirm))))
+      await Promise.all(slots.map((slot) => batch.run((confirm) => this.upgradeSlot(slot, release, confirm))))
       if (batch.failure) throw batch.failure
-      if (this.crashes.first) throw new Error(this.crashes.first)
+      if (this.crashes.firstFailure) throw new Error(this.crashes.firstFailure)
     }
     releases.advance('all')
     if (settings.probation > 0) await this.probation()
@@ -62,20 +62,20 @@ export class Rollout {
     if (slots.isStopping) return 'nothing is rolled back'
     const started = cluster.workers().filter((worker) => this.isNew(worker) && worker.state !== 'stopping')
     const changed = [...new Set([...this.vacated, ...started.map(({ slot }) => slot)])].sort((a, b) => a - b)
-    if (good) for (const slot of changed) await this.restore(slot, good)
+    if (good) for (const slot of changed) await this.rollBackSlot(slot, good)
     return this.describe(
       changed.filter((slot) => slot < cluster.count),
       good,
     )
   }
 
-  /** Returns what the reload has cost, as parts of a sentence. */
+  /** Stops watching for crashes. Returns the warnings, as parts of a sentence. */
   end(): string[] {
     this.crashes.close()
-    return this.crashes.describeCost()
+    return this.crashes.warnings()
   }
 
-  private async renew(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {
+  private async upgradeSlot(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {
     const { cluster, settings, releases, slots, tell, isAnotherQueued } = this.context
     let hasFailedUnforked = false
     for (let attempt = 1; slot < cluster.count; attempt++) {
@@ -83,7 +83,7 @@ export class Rollout {
       this.successors.add(successor)
       if (settings.surge === 0) this.vacated.add(slot)
       try {
-        await slots.renew(slot, release, successor, confirm)
+        await slots.upgrade(slot, release, successor, confirm)
         // recycle or guard was already replacing this slot, from the old release, so it must be done again.
         if (!successor.worker) continue
         this.successors.delete(successor)
@@ -106,7 +106,7 @@ export class Rollout {
 
   private async probation(): Promise<void> {
     const { cluster, settings, slots, tell } = this.context
-    const hasFailed = (): boolean => this.crashes.first !== undefined
+    const hasFailed = (): boolean => this.crashes.firstFailure !== undefined
     tell(`every slot runs the new code, which is on probation for ${settings.probation} ms`)
     await this.waitFor(hasFailed, settings.probation)
     // A worker that has crashed answers its requests before it exits, and only the exit tells why it left.
@@ -115,11 +115,11 @@ export class Rollout {
     )
     await this.waitFor(() => hasFailed() || !cluster.workers().some(({ id }) => leaving.has(id)), cluster.grace)
     if (slots.isStopping) throw new Error('the cluster is stopping')
-    if (hasFailed()) throw new Error(this.crashes.first)
+    if (hasFailed()) throw new Error(this.crashes.firstFailure)
   }
 
-  /** Has a ready worker of the good release hold the slot, if it can. */
-  private async restore(slot: number, good: Release): Promise<void> {
+  /** Puts the slot back on the good release, if it can. */
+  private async rollBackSlot(slot: number, good: Release): Promise<void> {
     const { cluster, settings, slots, tell } = this.context
     const isRefilling = (): boolean =>
       !cluster.owner(slot) &&
@@ -148,7 +148,7 @@ export class Rollout {
     const others = changed.filter((slot) => !restored.includes(slot))
     if (good && others.length === 0) return `every slot is back on ${good.folder}`
     const [fresh, empty] = [others.filter((slot) => cluster.owner(slot)), others.filter((slot) => !cluster.owner(slot))]
-    const why = good ? 'going back failed' : 'the old code is no longer on disk'
+    const why = good ? 'going back failed' : 'the old release is no longer on disk'
     const unserved = empty.length > 0 ? `, and no worker is ready in ${listed(empty)}` : ''
     return `${why}, so the new code runs in ${listed(fresh)} and the old in ${listed(restored)}${unserved}`
   }

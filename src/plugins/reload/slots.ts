@@ -38,7 +38,7 @@ export class Slots {
   }
 
   /** Replaces the slot's worker with one of a new release, which must pass the check and then `confirm`. */
-  async renew(slot: number, release: Release, successor: Successor, confirm: () => Promise<void>): Promise<void> {
+  async upgrade(slot: number, release: Release, successor: Successor, confirm: () => Promise<void>): Promise<void> {
     const { check } = this.settings
     const order = typeof check === 'object' ? check : {}
     this.pending.set(slot, { successor, release })
