@@ -25,22 +25,24 @@ if [ -n "$holder" ] && ! kill -0 "$holder" 2>/dev/null && [ ! -d "/proc/$holder"
   rmdir "$lock-$holder"
 fi
 ln -s $$ "$lock" || fail "another deploy is under way; if none is, remove $lock"
-unused=
-trap 'rm -rf "$unused" "$lock"' EXIT
+remove_on_exit=
+trap 'rm -rf "$remove_on_exit" "$lock"' EXIT
 trap 'fail "interrupted; nothing was changed"' HUP INT TERM
 
 release=$(mktemp -d "$base/releases/$(date -u +%Y%m%d-%H%M%S)-XXXXXX")
-unused=$release
+remove_on_exit=$release
 tar -xzof "$1" -C "$release" || fail "$1 could not be unpacked; nothing was changed"
 chmod 755 "$release"
 previous=$(cd "$base/current" 2>/dev/null && pwd -P) || previous=
 PATH=$PATH${previous:+:$previous/node_modules/.bin}:$release/node_modules/.bin
 
+# The master's pid stays empty if the app is down, for which throngctl exits 3.
 pid=
 if [ -n "$previous" ]; then
   status=$(cd "$base/current" && throngctl status --json 2>&1) || [ $? -eq 3 ] || fail "nothing was changed: $status"
   pid=$(echo "$status" | sed -n 's/^  "pid": \([0-9]*\),$/\1/p')
 fi
+# The service stays set only if it is this app's.
 if [ -z "$pid" ] && [ "$(systemctl show -p WorkingDirectory --value "$service" 2>/dev/null)" != "$base/current" ]; then
   service=
   [ -z "$previous" ] || fail "$status
@@ -54,6 +56,7 @@ link_to() {
 }
 
 # Waits until no reload is under way, and prints the release that the first ready worker runs.
+# An exit code above 128 means that a signal, such as Ctrl-C, ended throngctl.
 serving_release() {
   while status=$(throngctl status --json --pid "$pid" 2>/dev/null); [ $? -gt 128 ] ||
     echo "$status" | grep -q '^    "result": "running"'; do sleep 1; done
@@ -67,7 +70,7 @@ serving_release() {
 trap '' HUP INT PIPE TERM
 link_to "$release"
 set +e
-unused=
+remove_on_exit=
 serving=
 if [ -n "$pid" ]; then
   (cd "$base/current" && exec throngctl reload --pid "$pid")
@@ -76,6 +79,7 @@ if [ -n "$pid" ]; then
   serving=$(serving_release)
   [ $code -le 128 ] || [ "$serving" != "$release" ] || code=0
 elif [ -n "$service" ]; then
+  say "throngctl finds no cluster in $base/current, so $service is started anew"
   systemctl restart "$service"
   code=$?
   [ $code -eq 0 ] || [ -n "$previous" ] || systemctl stop "$service"
