@@ -3,7 +3,7 @@ const { once } = require('node:events')
 const { join } = require('node:path')
 const { test } = require('node:test')
 const { connect, freePort } = require('../support/client')
-const { ROOT, run } = require('../support/launch')
+const { ROOT, folder, run } = require('../support/launch')
 
 const folderOf = (name) => join(ROOT, 'examples', name)
 const example = (t, name, env) =>
@@ -48,7 +48,8 @@ test('the Express app, through foreman and its Procfile', async (t) => {
 
 test('the Express app, through npm start', async (t) => {
   const port = await freePort()
-  const app = run(t, ['npm', 'start'], { cwd: ROOT, env: { PORT: String(port), npm_config_update_notifier: 'false' } })
+  const env = { PORT: String(port), HOME: folder(t), npm_config_update_notifier: 'false' }
+  const app = run(t, ['npm', 'start'], { cwd: ROOT, env })
   await app.line(`listening on port ${port}`)
   assert.equal((await app.get('/', { port })).status, 200)
 })
