@@ -69,7 +69,8 @@ for (const [kind, open] of Object.entries(OPEN)) {
 test('one WebSocket does not keep kept-alive clients from its worker', async (t) => {
   const [app] = await start(t, 'WebSocket', 2)
   await OPEN.WebSocket(t, app.port)
-  await app.line('pauses')
+  // A worker that counted this connection before its upgrade counts again at its next one.
+  await until(async () => (await request({ port: app.port })) && app.matching('pauses').length > 0)
   const agents = Array.from({ length: 40 }, () => new Agent({ keepAlive: true }))
   cleanUp(t, () => agents.map((agent) => agent.destroy()))
   await until(async () => {
