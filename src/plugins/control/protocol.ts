@@ -35,7 +35,7 @@ export interface Hello {
 
 /** What a worker measures. `cpu` and `eventLoop` are shares of one, and `memory` is resident bytes. */
 export interface Figures {
-  memory: number
+  memory: number | null
   cpu: number
   eventLoop: number
   connections: number

@@ -5,6 +5,7 @@ import { builtin } from '../../kit/builtin'
 import { after, now, within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { textOf } from '../../kit/log'
+import { residentMemory } from '../../kit/memory'
 import type { Figures, FromWorker, Task, ToWorker } from './protocol'
 
 /** CPU and event-loop use are measured over this long. */
@@ -40,7 +41,7 @@ async function measure(self: Self): Promise<Figures> {
   const [elapsed, { user, system }] = [now() - began.at, process.cpuUsage(began.cpu)]
   const share = (time: number): number => Math.round((Math.max(time, 0) / elapsed) * 100) / 100
   return {
-    memory: process.memoryUsage.rss(),
+    memory: residentMemory() ?? null,
     cpu: share((user + system) / 1000),
     eventLoop: share(elapsed - (performance.nodeTiming?.idleTime - began.idle)),
     connections: self.connections(),

@@ -4,6 +4,7 @@ import { monitorEventLoopDelay } from 'node:perf_hooks'
 import type { Self } from '../../contract'
 import { every, within } from '../../kit/clock'
 import { textOf } from '../../kit/log'
+import { memoryUsage } from '../../kit/memory'
 import { onAnswered, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
 import { appReporter } from './app'
 import { Batcher } from './batcher'
@@ -22,7 +23,8 @@ export function record(self: Self, { adaptor, poll, console: redirects, port, ap
   const loop = port === undefined ? undefined : monitorEventLoopDelay({ resolution: LOOP_RESOLUTION })
   loop?.enable()
   const sample = (): void => {
-    batcher.add({ type: 'metrics', subtype: 'memory', data: process.memoryUsage() }, 200)
+    const data = memoryUsage()
+    if (data) batcher.add({ type: 'metrics', subtype: 'memory', data }, 200)
     batcher.flush(loop && Math.max(loop.max / 1e6 - LOOP_RESOLUTION, 0))
     loop?.reset()
   }

@@ -2,6 +2,7 @@
 import type { Cluster } from '../../contract'
 import { memoryLimit } from '../../kit/cgroup'
 import { readText } from '../../kit/files'
+import { residentMemory } from '../../kit/memory'
 import { limitHeap } from './heap'
 import { megabytes, SHARE_CHANNEL } from './protocol'
 
@@ -25,7 +26,7 @@ export function shareMemory(cluster: Cluster): (reason: string) => void {
     )
     return () => {}
   }
-  const master = Math.max(MASTER_SHARE, process.memoryUsage.rss())
+  const master = Math.max(MASTER_SHARE, residentMemory() ?? 0)
   const share = (): number => shareOf(limit, master, cluster.count)
   const channel = cluster.channel<never, number>(SHARE_CHANNEL)
   /** The share that each worker's heap was limited for, which a later, larger share cannot raise. */

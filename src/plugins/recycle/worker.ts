@@ -1,6 +1,7 @@
 // Runs in a worker: tells the master when it is past a limit.
 import type { Self } from '../../contract'
 import { after, every } from '../../kit/clock'
+import { residentMemory } from '../../kit/memory'
 import { onAnswered } from '../../kit/requests'
 import { CHANNEL, type LimitReport, megabytes, type RecycleSettings, SHARE_CHANNEL } from './protocol'
 
@@ -45,9 +46,9 @@ function watchMemory(self: Self, memory: number | 'auto', send: Send): () => voi
   let least = Infinity
   let reportedFresh = false
 
-  function measure(): number {
-    const used = process.memoryUsage.rss()
-    least = Math.min(least, used)
+  function measure(): number | undefined {
+    const used = residentMemory()
+    least = Math.min(least, used ?? Infinity)
     return used
   }
 
@@ -65,7 +66,7 @@ function watchMemory(self: Self, memory: number | 'auto', send: Send): () => voi
     function poll(): void {
       const used = measure()
       const fresh = least > limit
-      if (used <= limit || (fresh && reportedFresh)) return
+      if (used === undefined || used <= limit || (fresh && reportedFresh)) return
       send({ limit: 'memory', reason: `it uses ${megabytes(used)}, over the limit of ${megabytes(limit)}`, fresh })
       if (fresh) reportedFresh = true
       else stopPolling()
