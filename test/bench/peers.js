@@ -130,8 +130,7 @@ const rows = {
     title: 'Requests lost, of 20, to an uncaught error',
     measure: each(LAUNCHERS, 1, { workers: 1, app: 'throwing', plugins: { guard: {} } }, lostToError),
   },
-  connections: { title: 'New connections a second', measure: rate('hello', true, 2) },
-  'express-connections': { title: 'The same, with an Express app', measure: rate('express', true, 2) },
+  connections: { title: 'New connections a second', measure: rate('hello', true, 4) },
   start: { title: 'Start until 2 workers listen, ms', measure: each(LAUNCHERS, 12, {}, (app) => app.startTime) },
   recovery: { title: 'Crash until the replacement listens, ms', measure: each(FORKERS, 15, {}, recovery) },
   memory: { title: 'Memory with 4 idle workers, MB', measure: each(LAUNCHERS, 2, { workers: 4 }, idleMemory) },
@@ -152,6 +151,7 @@ const longRows = {
     title: 'Kept-alive requests a second, with an Express app',
     measure: rate('express', false, 4),
   },
+  'express-connections': { title: 'New connections a second, with an Express app', measure: rate('express', true, 4) },
   rebalance: {
     title: 'Busiest of 4 workers over the mean, after a crash',
     measure: each(FORKERS, 3, { workers: 4 }, busiest(true)),
