@@ -5,19 +5,19 @@ import { connect } from 'node:net'
 import { given, integer, invalid, port } from '../kit/readers'
 import { wrapsHandle } from '../node/connection-handles'
 
-export type Address = { port: number } | { path: string } | { fd: number } | { handle: object }
+export type ListenAddress = { port: number } | { path: string } | { fd: number } | { handle: object }
 
 /** systemd's first activated socket. */
 const ACTIVATED_FD = 3
 
-export function readAddress(listen: unknown): Address {
+export function readAddress(listen: unknown): ListenAddress {
   if (given(listen) !== undefined) return parse('serve listen', listen)
   const masterPid = nodeCluster.isPrimary ? process.pid : process.ppid
   if (Number(process.env.LISTEN_FDS) >= 1 && Number(process.env.LISTEN_PID) === masterPid) return { fd: ACTIVATED_FD }
   return parse('PORT', given(process.env.PORT) ?? 8080)
 }
 
-function parse(name: string, typed: unknown): Address {
+function parse(name: string, typed: unknown): ListenAddress {
   const value = given(typed)
   if (typeof value === 'number' || /^[+-]?\d+$/.test(String(value))) return { port: port(name, value) as number }
   // Anything less like a path is more likely a mistyped port, which must not become a file.

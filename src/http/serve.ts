@@ -10,7 +10,7 @@ import { optionsOf } from '../kit/known-options'
 import { duration, integer, invalid, text } from '../kit/readers'
 import { stopTimes } from '../launcher/times'
 import { Connections } from '../traffic/connections'
-import { type Address, isStale, readAddress, removeIfStale } from './address'
+import { isStale, type ListenAddress, readAddress, removeIfStale } from './address'
 
 export interface ServeOptions {
   /** A port, the path of a Unix socket, `{ fd }` or a handle. Default: systemd's socket, else `PORT`, else 8080. */
@@ -57,7 +57,7 @@ export function serve(app: Server | RequestListener, options?: ServeOptions): Se
   return async (idOrCluster) => {
     const server = typeof app === 'function' ? builtin('http').createServer(app) : app
     if (timeout !== undefined) closeInactive(server, timeout > LONGEST_TIMER ? 0 : timeout)
-    const listen = (at: Address): Promise<unknown> =>
+    const listen = (at: ListenAddress): Promise<unknown> =>
       once(
         'handle' in at ? server.listen(at.handle, backlog) : server.listen({ ...at, host, backlog }, backlog),
         'listening',

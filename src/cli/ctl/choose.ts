@@ -8,7 +8,7 @@ import { EXIT, Failure } from './failure'
 import { currentFolder, isFolderOf, mayBeAnApp } from './folder'
 
 /** What --pid and --socket say. */
-export interface Target {
+export interface ClusterSelector {
   pid: number | undefined
   socket: string | undefined
 }
@@ -16,7 +16,7 @@ export interface Target {
 const NEW_RELEASE_HINT =
   "If this folder is a new release of that app, start the app by its full path through the link, as in 'node /srv/app/current/index.js'."
 
-export async function findMaster(target: Target): Promise<Master> {
+export async function findMaster(target: ClusterSelector): Promise<Master> {
   return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target.pid)
 }
 

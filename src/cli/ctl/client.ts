@@ -4,7 +4,7 @@ import { connect } from 'node:net'
 import { createInterface } from 'node:readline'
 import { after } from '../../kit/clock'
 import { withAddress } from '../../plugins/control/paths'
-import type { Reply, Request, Status } from '../../plugins/control/protocol'
+import type { ControlReply, Request, Status } from '../../plugins/control/protocol'
 import { EXIT, Failure } from './failure'
 
 const STATUS_TIMEOUT = 10_000
@@ -30,12 +30,12 @@ export function ask(
       reject(failure)
       socket.destroy()
     }
-    let last: Reply | undefined
+    let last: ControlReply | undefined
     const cancel = after(timeout, () => fail(new TimeoutFailure(`the master did not answer within ${timeout} ms`)))
     const lines = createInterface({ input: socket }).on('error', () => {})
     lines.on('line', (line) => {
       try {
-        const reply = JSON.parse(line) as Reply
+        const reply = JSON.parse(line) as ControlReply
         if ('step' in reply) onStep?.(reply.step)
         else if ('part' in reply) onPart?.(Buffer.from(reply.part, 'base64'))
         else last = reply

@@ -3,9 +3,9 @@
 import { duration, given, integer, oneOf, reader, show, text } from '../../kit/readers'
 import { MAX_PROFILE_SECONDS } from '../../plugins/control/protocol'
 import { readArgs } from '../args'
-import type { Target } from './choose'
+import type { ClusterSelector } from './choose'
 
-export const USAGE = `Usage: throngctl <command> [options]
+export const CTL_USAGE = `Usage: throngctl <command> [options]
 
 Talks to a cluster that runs under the thronged command, or lists control().
 
@@ -51,7 +51,7 @@ export type Action =
 
 export interface Call {
   action: Action
-  target: Target
+  target: ClusterSelector
   json: boolean
   warning: string | undefined
 }

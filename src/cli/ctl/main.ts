@@ -7,14 +7,14 @@ import { oneLine, outliveLogReader } from '../../kit/log'
 import { signalNumber } from '../../kit/readers'
 import type { Request } from '../../plugins/control/protocol'
 import { packageVersion } from '../args'
-import type { Target } from './choose'
+import type { ClusterSelector } from './choose'
 import { findMaster, noticeFor, unitPid } from './choose'
 import { ask, askStatus } from './client'
 import type { Master } from './discover'
 import { paint, showClusters, showHottest, showStatus, workerCount } from './display'
 import { EXIT, Failure } from './failure'
 import type { Action } from './flags'
-import { readCall, USAGE } from './flags'
+import { CTL_USAGE, readCall } from './flags'
 import { currentFolder, isBesideFolderOf } from './folder'
 import { listClusters } from './list'
 import { isAlive, Waiter } from './wait'
@@ -28,7 +28,7 @@ const notify = (text: string | undefined): unknown => text && console.error(oneL
 
 async function main(): Promise<void> {
   const call = readCallOrFail()
-  if (call === 'help') return console.log(USAGE)
+  if (call === 'help') return console.log(CTL_USAGE)
   if (call === 'version') return console.log(packageVersion())
   const { action, target, json, warning } = call
   notify(warning)
@@ -75,7 +75,7 @@ async function act(master: Master, action: Action): Promise<void> {
   }
 }
 
-async function wait(target: Target, timeout: number): Promise<void> {
+async function wait(target: ClusterSelector, timeout: number): Promise<void> {
   const waiter = new Waiter(timeout)
   const master = await waiter.untilFound(target)
   notify(noticeFor(master))

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { codeOf } from '../../kit/attempt'
 import { now } from '../../kit/clock'
 import { readText } from '../../kit/files'
-import type { Target } from './choose'
+import type { ClusterSelector } from './choose'
 import { choose, unitPid } from './choose'
 import { ask, askStatus, TimeoutFailure } from './client'
 import type { Master } from './discover'
@@ -30,7 +30,7 @@ export class Waiter {
   }
 
   /** Looks for the master until it exists. One that is stopping is passed over, since a restart may follow. */
-  async untilFound(target: Target): Promise<Master> {
+  async untilFound(target: ClusterSelector): Promise<Master> {
     const expectedPid = target.pid ?? (target.socket ? undefined : unitPid())
     for (; ; await sleep(POLL_INTERVAL)) {
       try {
@@ -59,7 +59,7 @@ export class Waiter {
     }
   }
 
-  private async find({ pid, socket }: Target): Promise<Master> {
+  private async find({ pid, socket }: ClusterSelector): Promise<Master> {
     const timeout = Math.min(this.timeLeft(), HELLO_TIMEOUT)
     if (socket) {
       const master = await greet(resolve(socket), timeout)

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net'
 import { attempt } from '../../kit/attempt'
 import { after } from '../../kit/clock'
-import type { Reply } from './protocol'
+import type { ControlReply } from './protocol'
 
 const MAX_REQUEST_BYTES = 4096
 const REQUEST_TIMEOUT = 5000
@@ -48,13 +48,13 @@ export class Caller {
   }
 
   /** Resolves to whether the reply was written. */
-  async send(reply: Reply): Promise<boolean> {
+  async send(reply: ControlReply): Promise<boolean> {
     const written = this.write(reply)
     const cancel = after(READ_TIMEOUT, () => this.socket.destroy())
     return written.finally(cancel)
   }
 
-  async end(reply: Reply): Promise<void> {
+  async end(reply: ControlReply): Promise<void> {
     await this.send(reply)
     this.socket.destroy()
   }
@@ -66,7 +66,7 @@ export class Caller {
     void this.closed.then(after(REFUSAL_TIMEOUT, () => this.socket.destroy()))
   }
 
-  private write(reply: Reply): Promise<boolean> {
+  private write(reply: ControlReply): Promise<boolean> {
     return new Promise((resolve) => this.socket.write(`${JSON.stringify(reply)}\n`, (error) => resolve(!error)))
   }
 }

@@ -14,12 +14,12 @@ import { reloaderOf, trackStatus } from './status'
 import { trackStart } from './wait'
 import { WorkerTasks } from './workers'
 
-export type Command = (request: Record<string, unknown>, caller: Caller) => unknown
+export type CommandHandler = (request: Record<string, unknown>, caller: Caller) => unknown
 
 /** Time for new workers to get ready. `grace` is added to it, for the workers that are retired. */
 const SCALE_TIMEOUT = 60_000
 
-export function commandsFor(cluster: Cluster): Map<string, Command> {
+export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
   const tasks = new WorkerTasks(cluster)
   const status = trackStatus(cluster, tasks)
   const hello = trackHello(cluster)
@@ -109,13 +109,13 @@ export function commandsFor(cluster: Cluster): Map<string, Command> {
     }
   }
 
-  const profile: Command = (request, caller) => {
+  const profile: CommandHandler = (request, caller) => {
     const { seconds } = request
     if (typeof seconds === 'number' && seconds > 0 && seconds <= MAX_PROFILE_SECONDS)
       return record(request, caller, { task: 'profile', seconds })
     throw invalid('seconds', `a number above 0 and up to ${MAX_PROFILE_SECONDS}`, seconds)
   }
-  const heap: Command = (request, caller) => record(request, caller, { task: 'heap' })
-  const wait: Command = (_request, caller) => untilServing(caller)
+  const heap: CommandHandler = (request, caller) => record(request, caller, { task: 'heap' })
+  const wait: CommandHandler = (_request, caller) => untilServing(caller)
   return new Map(Object.entries({ hello, status, wait, reload, scale, stop, profile, heap }))
 }

@@ -4,7 +4,7 @@ import type { Cluster, Plugin } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { invalid, text } from '../../kit/readers'
 import { Caller } from './caller'
-import type { Command } from './commands'
+import type { CommandHandler } from './commands'
 import { commandsFor } from './commands'
 import { ControlSocket, UnsafeFolderError } from './socket'
 import { answerTasks } from './worker'
@@ -72,7 +72,7 @@ function remedyFor({ code }: NodeJS.ErrnoException): string {
     : "give control() a socket in a folder of this user's alone, or set TMPDIR"
 }
 
-async function answer(caller: Caller, commands: Map<string, Command>): Promise<void> {
+async function answer(caller: Caller, commands: Map<string, CommandHandler>): Promise<void> {
   try {
     const request = await caller.request()
     const command = commands.get(request.command as string)

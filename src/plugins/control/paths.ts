@@ -65,7 +65,7 @@ export function whyUnsafe(folder: string, uid = process.geteuid?.()): string | u
 }
 
 /** Removes the socket at `path` if nothing listens on it, as after its master was killed. */
-export async function removeIfStale(path: string): Promise<void> {
+export async function removeStaleSocket(path: string): Promise<void> {
   const isRefused = (): Promise<boolean> =>
     new Promise((resolve) => {
       const probe = withAddress(path, (address) => connect(address, () => resolve(!probe.destroy())))
@@ -79,5 +79,5 @@ export async function removeIfStale(path: string): Promise<void> {
 
 /** Removes every stale socket in a socket folder. One that cannot be removed stays, and does no harm. */
 export async function removeStaleSockets(folder: string): Promise<void> {
-  await Promise.allSettled(socketsIn(folder).map(removeIfStale))
+  await Promise.allSettled(socketsIn(folder).map(removeStaleSocket))
 }

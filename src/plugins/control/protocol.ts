@@ -11,7 +11,7 @@ export type Request =
   | { command: 'profile'; slot: number; seconds: number }
   | { command: 'heap'; slot: number }
 
-export type Reply =
+export type ControlReply =
   | { step: string }
   /** A part of a file, in base64. */
   | { part: string }
@@ -63,5 +63,5 @@ export interface Status {
 
 /** What the master asks of a worker. `read` gives the next part of what `profile` or `heap` has made. */
 export type Task = { task: 'figures' | 'heap' | 'read' | 'drop' } | { task: 'profile'; seconds: number }
-export type ToWorker = Task & { ref: number }
-export type FromWorker = { ref: number; value?: unknown; error?: string }
+export type TaskRequest = Task & { ref: number }
+export type TaskResult = { ref: number; value?: unknown; error?: string }

@@ -11,7 +11,7 @@ import {
   MAX_PATH_BYTES,
   newSocketName,
   parentFolders,
-  removeIfStale,
+  removeStaleSocket,
   removeStaleSockets,
   socketFolderIn,
   whyUnsafe,
@@ -96,7 +96,7 @@ export class ControlSocket {
     if (path.startsWith(join(this.startFolder, sep)) && !existsSync(this.startFolder)) {
       throw new Error(`${path} was in a folder that has been deleted`)
     }
-    if (!isNamedPipe(path)) await removeIfStale(path)
+    if (!isNamedPipe(path)) await removeStaleSocket(path)
     await this.listen(path)
   }
 

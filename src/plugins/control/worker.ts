@@ -6,7 +6,7 @@ import { after, now, within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { textOf } from '../../kit/log'
 import { residentMemory } from '../../kit/memory'
-import type { Figures, FromWorker, Task, ToWorker } from './protocol'
+import type { Figures, Task, TaskRequest, TaskResult } from './protocol'
 
 /** CPU and event-loop use are measured over this long. */
 const MEASURING_TIME = 200
@@ -14,7 +14,7 @@ const MEASURING_TIME = 200
 const PART_BYTES = 2 ** 19
 
 export function answerTasks(self: Self): void {
-  const channel = self.channel<ToWorker, FromWorker>('control')
+  const channel = self.channel<TaskRequest, TaskResult>('control')
   let recording: Recording | undefined
 
   async function perform(task: Task): Promise<unknown> {

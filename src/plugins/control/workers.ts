@@ -2,14 +2,14 @@
 import type { Cluster, MasterChannel, WorkerInfo } from '../../contract'
 import { now, within } from '../../kit/clock'
 import { Questions } from '../../kit/questions'
-import type { Figures, FromWorker, Task, ToWorker } from './protocol'
+import type { Figures, Task, TaskRequest, TaskResult } from './protocol'
 
 /** A worker measures for 200 ms. One that has not answered after this long is reported as hung. */
 const HUNG_AFTER = 750
 
 export class WorkerTasks {
-  private readonly channel: MasterChannel<FromWorker, ToWorker>
-  private readonly questions = new Questions<Omit<FromWorker, 'ref'>>()
+  private readonly channel: MasterChannel<TaskResult, TaskRequest>
+  private readonly questions = new Questions<Omit<TaskResult, 'ref'>>()
   /** The measurement under way in each worker. Callers share it, so that tasks do not pile up for a hung worker. */
   private readonly measuring = new Map<number, { figures: Promise<unknown>; since: number }>()
 

@@ -2,7 +2,7 @@
 import type { Log } from '../../contract'
 import { now, within } from '../../kit/clock'
 import { stackOf } from '../../kit/log'
-import { type Adaptor, type Batch, type MetricsMessage, recordsOf } from './protocol'
+import { type Adaptor, type MetricsMessage, type RecordBatch, recordsOf } from './protocol'
 
 /** Roughly in bytes. */
 const MOST_QUEUED = 16 * 2 ** 20
@@ -15,7 +15,8 @@ const FINISH_WAIT = 900
 const ERROR_PAUSE = 10_000
 
 export class AdaptorQueue {
-  private readonly queue: { pid: number; batch: Batch; records: ReturnType<typeof recordsOf>; left: number }[] = []
+  private readonly queue: { pid: number; batch: RecordBatch; records: ReturnType<typeof recordsOf>; left: number }[] =
+    []
   private queued = 0
   private pending = 0
   private scheduled = false
@@ -28,7 +29,7 @@ export class AdaptorQueue {
   ) {}
 
   /** Returns false, and takes nothing, when the queue is full. */
-  offer(pid: number, batch: Batch): boolean {
+  offer(pid: number, batch: RecordBatch): boolean {
     if (this.queued > MOST_QUEUED) return false
     if (batch.count > 0) this.queue.push({ pid, batch, records: recordsOf(batch), left: batch.count })
     this.queued += batch.size

@@ -1,7 +1,7 @@
 // Runs in a worker: sends records to the master in batches.
 import { performance } from 'node:perf_hooks'
 import type { Self } from '../../contract'
-import { type Batch, CHANNEL, type MetricsMessage } from './protocol'
+import { METRICS_CHANNEL, type MetricsMessage, type RecordBatch } from './protocol'
 
 const BATCH_DELAY = 100
 /** Small enough for the pipe to take at once, so that the last batch of a crashing worker arrives. */
@@ -20,10 +20,10 @@ export class Batcher {
   private timer: NodeJS.Timeout | undefined
   /** Once the worker may be gone at any moment, nothing is held back. */
   private ending = false
-  private readonly send: (batch: Batch) => Promise<boolean>
+  private readonly send: (batch: RecordBatch) => Promise<boolean>
 
   constructor(self: Self) {
-    this.send = self.channel<never, Batch>(CHANNEL).send
+    this.send = self.channel<never, RecordBatch>(METRICS_CHANNEL).send
     const end = (): void => {
       this.ending = true
       this.flush()
@@ -82,7 +82,7 @@ export class Batcher {
   }
 }
 
-function emptyBatch(): Omit<Batch, 'origin'> {
+function emptyBatch(): Omit<RecordBatch, 'origin'> {
   return { items: [], count: 0, size: 0, dropped: 0 }
 }
 

@@ -4,7 +4,7 @@ import { modulePath } from '../../kit/modules'
 import { flag, invalid, port, positiveDuration, text } from '../../kit/readers'
 import { collect } from './master'
 import type { Adaptor, MetricsSettings } from './protocol'
-import { record } from './worker'
+import { recordMetrics } from './worker'
 
 export type { Adaptor, MetricsMessage } from './protocol'
 
@@ -49,6 +49,6 @@ export function metrics(options: MetricsOptions): Plugin {
         cluster.log.warn('metrics host does nothing without a port')
       return collect(cluster, settings)
     },
-    worker: (self) => record(self, settings),
+    worker: (self) => recordMetrics(self, settings),
   }
 }

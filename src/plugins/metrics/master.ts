@@ -5,7 +5,7 @@ import { loadModule } from '../../kit/modules'
 import { invalid } from '../../kit/readers'
 import { AdaptorQueue } from './adaptor-queue'
 import { servePrometheus } from './prometheus'
-import { type Adaptor, type Batch, CHANNEL, type MetricsSettings } from './protocol'
+import { type Adaptor, METRICS_CHANNEL, type MetricsSettings, type RecordBatch } from './protocol'
 
 const WARNING_PAUSE = 10_000
 
@@ -22,7 +22,7 @@ export async function collect(cluster: Cluster, { adaptor, port, host }: Metrics
     cluster.log.warn(`metrics has dropped ${dropped.total} records so far, since the adaptor or the master is too slow`)
     Object.assign(dropped, { warnedOf: dropped.total, warnedAt: now() })
   }
-  cluster.channel<Batch>(CHANNEL).on((batch, worker) => {
+  cluster.channel<RecordBatch>(METRICS_CHANNEL).on((batch, worker) => {
     const lost = batch.dropped + (queue?.offer(worker.pid, batch) === false ? batch.count : 0)
     prometheus?.(batch, worker, lost)
     dropped.total += lost

@@ -4,7 +4,7 @@ import { serveEndpoint } from '../../kit/endpoint'
 import type { Family } from './app'
 import { APP_CHANNEL } from './app'
 import { loadClients } from './client'
-import { type Batch, recordsOf } from './protocol'
+import { type RecordBatch, recordsOf } from './protocol'
 import { Totals } from './totals'
 
 const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]
@@ -13,7 +13,7 @@ const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5
 export async function servePrometheus(
   cluster: Cluster,
   address: { port: number; host: string },
-): Promise<(batch: Batch, worker: WorkerInfo, dropped: number) => void> {
+): Promise<(batch: RecordBatch, worker: WorkerInfo, dropped: number) => void> {
   const [{ Registry, Counter, Gauge, Histogram }] = loadClients()
   const registry = new Registry()
   const named = (

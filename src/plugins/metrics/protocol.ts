@@ -22,13 +22,13 @@ export interface MetricsSettings {
   app: boolean
 }
 
-/** Numbered by the shape of `Batch`: after an upgrade, a reload puts new workers under a master that cannot read them. */
-export const CHANNEL = 'metrics.2'
+/** Numbered by the shape of `RecordBatch`: after an upgrade, a reload puts new workers under a master that cannot read them. */
+export const METRICS_CHANNEL = 'metrics.2'
 
 /** The fields of a request in a batch. `began` counts from the batch's `origin`; both times are microseconds. */
 export type RequestFields = [began: number, elapsed: number, status: number, url: string]
 
-export interface Batch {
+export interface RecordBatch {
   /**
    * The records in order: a message is one item, and a request is its fields. Requests are most of the records, and
    * small whole numbers in one list cost far less to keep, write and read than an object each.
@@ -47,7 +47,7 @@ export interface Batch {
 }
 
 /** Walks a batch's records. */
-export function* recordsOf({ items }: Batch): Generator<MetricsMessage | RequestFields, void> {
+export function* recordsOf({ items }: RecordBatch): Generator<MetricsMessage | RequestFields, void> {
   for (let at = 0; at < items.length; ) {
     const item = items[at++]
     yield typeof item === 'object' ? item : ([item, items[at++], items[at++], items[at++]] as RequestFields)

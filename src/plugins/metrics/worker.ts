@@ -15,7 +15,7 @@ const LOOP_RESOLUTION = 20
 /** A metric's `collect` may be waiting for a database that the app has just closed. */
 const LAST_REPORT = 500
 
-export function record(self: Self, { adaptor, poll, console: redirects, port, app }: MetricsSettings): void {
+export function recordMetrics(self: Self, { adaptor, poll, console: redirects, port, app }: MetricsSettings): void {
   const batcher = new Batcher(self)
 
   onAnswered(self, (began, status, url) => batcher.addRequest(began, status, adaptor ? url : ''))

@@ -2,7 +2,7 @@
 import type { Cluster } from '../../contract'
 import { after } from '../../kit/clock'
 import { shareMemory } from './budget'
-import { CHANNEL, type LimitReport, type RecycleSettings } from './protocol'
+import { type LimitReport, RECYCLE_CHANNEL, type RecycleSettings } from './protocol'
 import { replacer } from './replacer'
 
 /** A worker that outgrows `memory` this soon after it is ready will be followed by one that does too. */
@@ -10,7 +10,7 @@ const YOUNG = 5000
 const LONGEST_BACKOFF = 300_000
 
 export function replaceOnReport(cluster: Cluster, { memory }: RecycleSettings): void {
-  const channel = cluster.channel<LimitReport, 'ready'>(CHANNEL)
+  const channel = cluster.channel<LimitReport, 'ready'>(RECYCLE_CHANNEL)
   const young = new Set<number>()
   /** How many workers in a row have outgrown `memory` while young. */
   let youngInARow = 0

@@ -6,7 +6,7 @@ export interface RecycleSettings {
 }
 
 /** Carries a `LimitReport` to the master, and `'ready'` to a worker that has become so. */
-export const CHANNEL = 'recycle'
+export const RECYCLE_CHANNEL = 'recycle'
 /** Carries a worker's share of the container's memory, in bytes. */
 export const SHARE_CHANNEL = 'recycle.share'
 

@@ -3,7 +3,7 @@ import type { Self } from '../../contract'
 import { after, every } from '../../kit/clock'
 import { residentMemory } from '../../kit/memory'
 import { onAnswered } from '../../kit/requests'
-import { CHANNEL, type LimitReport, megabytes, type RecycleSettings, SHARE_CHANNEL } from './protocol'
+import { type LimitReport, megabytes, RECYCLE_CHANNEL, type RecycleSettings, SHARE_CHANNEL } from './protocol'
 
 /** A share of the container leaves less room to grow in than a limit that someone chose. */
 const MEMORY_POLL = { chosen: 1000, auto: 100 }
@@ -13,7 +13,7 @@ const JITTER = 0.1
 type Send = (report: LimitReport) => void
 
 export function reportLimits(self: Self, { memory, requests, age }: RecycleSettings): void {
-  const channel = self.channel<'ready', LimitReport>(CHANNEL)
+  const channel = self.channel<'ready', LimitReport>(RECYCLE_CHANNEL)
   const send: Send = (report) => void channel.send(report)
   const startPolling = memory ? watchMemory(self, memory, send) : undefined
   channel.on(() => {
