@@ -32,6 +32,9 @@ export function forward(request: IncomingMessage, response: ServerResponse, forw
   const headers = pairsOf(request.rawHeaders).filter(([name]) => !HOP_BY_HOP.test(name))
   // HTTP/1.0 needs no Host, but the link speaks 1.1.
   if (request.headers.host === undefined) headers.push(['Host', ''])
+  const hasBody = 'content-length' in request.headers || 'transfer-encoding' in request.headers
+  // Otherwise Node frames the missing body in chunks.
+  if (!hasBody && request.method !== 'GET' && request.method !== 'HEAD') headers.push(['Content-Length', '0'])
   const onward = httpRequest({
     agent: forwarding.links,
     method: request.method,
@@ -63,7 +66,9 @@ export function forward(request: IncomingMessage, response: ServerResponse, forw
     if (!response.headersSent) respondWith(response, 502)
   })
   response.on('close', () => response.writableFinished || onward.destroy())
-  request.on('end', () => onward.addTrailers(pairsOf(request.rawTrailers))).pipe(onward)
+  if (hasBody) request.on('end', () => onward.addTrailers(pairsOf(request.rawTrailers))).pipe(onward)
+  // At once, so that it goes in one write. A second could meet a link that has been answered and closed, and fail.
+  else onward.end(() => request.resume())
 }
 
 function statusLine({ statusCode, statusMessage }: Head): string {
