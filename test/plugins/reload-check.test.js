@@ -177,3 +177,14 @@ test("the signal, sent to the whole group, does not reach the app's shutdown han
   await app.line('reloaded')
   assert.deepEqual([await clients.stop(), app.matching('shut down')], [[], []])
 })
+
+test('the check waits for a server whose listen() is still under way', async (t) => {
+  const { app } = await start(t, { count: 1, reload: { check: '/health', timeout: 3000 } })
+  app.write('server.js', ({ web }) => {
+    web()
+    require('node:dns').lookup = (_host, ...rest) => setTimeout(rest.at(-1), 300, new Error('no such host'))
+    require('node:http').createServer().listen(0, 'database-admin')
+  })
+  app.signal('SIGWINCH')
+  assert.match(await app.line(/^(resolved|rejected)/), /^rejected .*no such host.* before it was ready/)
+})

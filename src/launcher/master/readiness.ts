@@ -96,10 +96,11 @@ export class Readiness {
 
   update(news: Partial<Progress>): void {
     if (this.hasLeft) return
-    const { declared, sockets } = Object.assign(this.progress, news)
+    const { booted, declared, sockets } = Object.assign(this.progress, news)
     this.hasServed ||= declared || sockets > 0
     const meetsRule = IS_READY[this.readyWhen](this.progress)
-    if (meetsRule && this.check === 'due') void this.runCheck()
+    // Only after the boot, so that the check meets every server that the app has begun to listen on.
+    if (meetsRule && booted && this.check === 'due') void this.runCheck()
     const becameReady = meetsRule && this.check === 'passed' && this.readyAt === undefined
     if (becameReady) this.readyAt = now()
     if ((becameReady || news.sockets || news.booted) && this.lacksSockets) this.waitForSockets()
