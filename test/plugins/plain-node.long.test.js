@@ -31,8 +31,24 @@ function continueInPipeline(index) {
   return { ids, text: slow + continued }
 }
 
+/** Makes one chunk of each chunked body. Where chunks end means nothing in HTTP, and Node 26 joins those that wait. */
+function joinChunks(wire) {
+  const head = /^transfer-encoding: *chunked\r\n(?:.+\r\n)*\r\n/im.exec(wire)
+  if (!head) return wire
+  const bodyAt = head.index + head[0].length
+  let [body, rest] = ['', wire.slice(bodyAt)]
+  for (let size = /^[1-9a-f][\da-f]*\r\n/.exec(rest); size; size = /^[1-9a-f][\da-f]*\r\n/.exec(rest)) {
+    const end = size[0].length + Number.parseInt(size[0], 16)
+    assert.equal(rest.slice(end, end + 2), '\r\n')
+    body += rest.slice(size[0].length, end)
+    rest = rest.slice(end + 2)
+  }
+  return `${wire.slice(0, bodyAt)}${body && `${body.length.toString(16)}\r\n${body}\r\n`}${joinChunks(rest)}`
+}
+
 /** A space at the end of a header is no part of its value, and Node's client drops it. */
-const trimmed = (results) => results.map(({ wire, seen }) => ({ wire: wire.replace(/ +\r\n/g, '\r\n'), seen }))
+const trimmed = (results) =>
+  results.map(({ wire, seen }) => ({ wire: joinChunks(wire).replace(/ +\r\n/g, '\r\n'), seen }))
 
 test('well-formed HTTP/1.1 responses that sticky forwards to another worker are as under plain node', async (t) => {
   const generated = [...cases(1000), ...Array.from({ length: 10 }, (_, index) => continueInPipeline(index))]
