@@ -2,6 +2,7 @@
 import type { ServerHttp2Session, ServerHttp2Stream } from 'node:http2'
 import type { Server, Socket } from 'node:net'
 import { afterPoll, now } from '../kit/clock'
+import { Collection } from '../kit/collection'
 import {
   carriesHttp2,
   hasLaterRequest,
@@ -28,8 +29,8 @@ export class Connections {
     (socket) => speaksHttp1(socket) && this.servers.has(serverOf(socket) ?? {}),
   )
   private readonly servers = new WeakSet<object>()
-  private readonly sockets = new Set<Socket>()
-  private readonly sessions = new Map<ServerHttp2Session, Set<ServerHttp2Stream>>()
+  private readonly sockets = new Collection<Socket>()
+  private readonly sessions = new Map<ServerHttp2Session, Collection<ServerHttp2Stream>>()
   /** In a drain: since when a connection has been idle, and how many bytes it had read by then. */
   private readonly idleSince = new WeakMap<object, { at: number; bytesRead: number }>()
   /** When a drain last polled the sockets. What has arrived since is unread, so idle time is counted up to here. */
@@ -51,19 +52,22 @@ export class Connections {
   watch(server: Server): void {
     this.servers.add(server)
     const add = (socket: Socket): void => {
-      this.sockets.add(socket)
+      const index = this.sockets.add(socket)
       socket.on('close', () => {
-        this.sockets.delete(socket)
+        this.sockets.remove(socket, index)
         this.onChange()
       })
       this.onChange()
     }
     server.prependListener('connection', add).prependListener('secureConnection', add)
     server.on('session', (session: ServerHttp2Session) => {
-      const streams = new Set<ServerHttp2Stream>()
+      const streams = new Collection<ServerHttp2Stream>()
       this.sessions.set(session, streams)
       session.once('close', () => this.sessions.delete(session))
-      session.prependListener('stream', (stream) => streams.add(stream.once('close', () => streams.delete(stream))))
+      session.prependListener('stream', (stream) => {
+        const index = streams.add(stream)
+        stream.once('close', () => streams.remove(stream, index))
+      })
     })
   }
 
@@ -158,17 +162,13 @@ export class Connections {
   }
 
   private streams(): ServerHttp2Stream[] {
-    return [...this.sessions.values()].flatMap((streams) => [...streams])
+    return [...this.sessions.values()].flatMap((streams) => streams.list())
   }
 
   private open(): Socket[] {
-    for (const socket of this.sockets) {
-      // A socket that was sent to another process never emits `close`.
-      if (socket.pending) this.sockets.delete(socket)
-      // A TLS socket stands for the one under it.
-      const under = socketUnder(socket)
-      if (under) this.sockets.delete(under)
-    }
-    return [...this.sockets]
+    const underTls = new Set(this.sockets.list().map(socketUnder))
+    // A socket that was sent to another process never emits `close`, and a TLS socket stands for the one under it.
+    this.sockets.removeWhere((socket) => socket.pending || underTls.has(socket))
+    return this.sockets.list()
   }
 }
