@@ -2,6 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { Collection } from '../../kit/collection'
 import { respondWith } from '../../kit/respond'
 
 /** A request and its response. */
@@ -19,8 +20,10 @@ const REQUEST_EVENTS = new Set(['request', 'checkContinue', 'checkExpectation'])
 
 export class Exchanges {
   private readonly context = new AsyncLocalStorage<Exchange>()
-  /** By connection or HTTP/2 stream. A connection has several only when its client pipelines. */
-  private readonly bySocket = new Map<EventEmitter, Exchange[]>()
+  /** The connections and HTTP/2 streams that are open. */
+  private readonly sockets = new Collection<EventEmitter>()
+  /** A connection has several only when its client pipelines. */
+  private readonly bySocket = new WeakMap<EventEmitter, Exchange[]>()
 
   /** `onThrow` gets what a listener of the server, the request or the response throws synchronously. */
   constructor(private readonly onThrow: (error: unknown, exchange: Exchange) => void) {}
@@ -30,7 +33,10 @@ export class Exchanges {
   }
 
   unanswered(): Exchange[] {
-    return [...this.bySocket.values()].flat().filter(isUnanswered)
+    return this.sockets
+      .list()
+      .flatMap((socket) => this.bySocket.get(socket) ?? [])
+      .filter(isUnanswered)
   }
 
   watch(server: EventEmitter): void {
@@ -51,7 +57,10 @@ export class Exchanges {
 
   private remember(socket: EventEmitter, exchange: Exchange): void {
     const earlier = this.bySocket.get(socket)
-    if (!earlier) socket.once('close', () => this.bySocket.delete(socket))
+    if (!earlier) {
+      const index = this.sockets.add(socket)
+      socket.once('close', () => this.sockets.remove(socket, index))
+    }
     this.bySocket.set(socket, [...(earlier?.filter(isUnanswered) ?? []), exchange])
   }
 
