@@ -17,10 +17,11 @@ const RELEASE_WAIT = 1000
 export class DirectSockets implements WorkerLoad {
   isAboveAverage = false
   readonly descriptors: Descriptors
-  /** By key: a socket that has been asked for, and later what accepts from it. */
-  private readonly sockets = new Map<string, ListenRequest | Acceptor>()
-  /** Those whose socket has closed while connections were still waiting for room. */
-  private readonly closing = new Set<Acceptor>()
+  /** By key: the sockets that have been asked for, and what accepts from those that have come. */
+  private readonly requests = new Map<string, ListenRequest>()
+  private readonly open = new Map<string, Acceptor>()
+  /** The open ones, and those whose socket closed while connections were still waiting for room. */
+  private acceptors: Acceptor[] = []
   /** The keys of sockets that the app has closed, and that the master has not been told of. */
   private readonly unreleased = new Set<string>()
   private readonly questions = new Questions<boolean>()
@@ -34,16 +35,16 @@ export class DirectSockets implements WorkerLoad {
     toWorker.on(process, 'bound', (answer, socket) => this.bound(answer, socket as SharedSocket | undefined))
     toWorker.on(process, 'answer', ({ ref, answer }) => this.questions.answer(ref, answer))
     toWorker.on(process, 'open', () => {
-      for (const acceptor of this.acceptors()) if (acceptor.isHeld) acceptor.open()
+      for (const acceptor of this.acceptors) if (acceptor.isHeld) acceptor.open()
     })
     toWorker.on(process, 'tickets', ({ key, tickets }) => {
-      const acceptor = this.sockets.get(key)
-      if (acceptor instanceof Acceptor) useTickets(acceptor.server, tickets)
+      const acceptor = this.open.get(key)
+      if (acceptor) useTickets(acceptor.server, tickets)
     })
     for (const type of ['rebound', 'leftover'] as const) {
       toWorker.on(process, type, ({ key }, handle) => {
-        const [acceptor, socket] = [this.sockets.get(key), handle as unknown as SharedSocket]
-        if (!(acceptor instanceof Acceptor)) socket.close()
+        const [acceptor, socket] = [this.open.get(key), handle as unknown as SharedSocket]
+        if (!acceptor) socket.close()
         else if (type === 'rebound') acceptor.replaceSocket(socket)
         else acceptor.empty(socket)
       })
@@ -52,24 +53,21 @@ export class DirectSockets implements WorkerLoad {
 
   /** How many connections have been accepted that no server has yet. */
   get waiting(): number {
-    return this.acceptors().reduce((sum, { waiting }) => sum + waiting.length, 0)
+    return this.acceptors.reduce((sum, { waiting }) => sum + waiting.length, 0)
   }
 
   acceptorOf(server: Server): Acceptor | undefined {
-    return this.acceptors().find(({ fauxHandle }) => fauxHandle === listenHandleOf(server))
+    return this.acceptors.find(({ fauxHandle }) => fauxHandle === listenHandleOf(server))
   }
 
   /** Call this when a connection has closed, or the worker's load has changed. */
   update(): void {
-    for (const acceptor of this.acceptors()) {
-      acceptor.update()
-      if (acceptor.waiting.length === 0) this.closing.delete(acceptor)
-    }
+    for (const acceptor of this.acceptors) acceptor.update()
   }
 
   /** A worker that never accepted must not be the last to let go of a socket, whose queue would be reset. */
   closeHeld(): void {
-    for (const acceptor of this.acceptors()) if (acceptor.isHeld) acceptor.close()
+    for (const acceptor of this.acceptors) if (acceptor.isHeld) acceptor.close()
   }
 
   /** For the two options of `listen()` with which Node would not ask a master at all. */
@@ -83,26 +81,27 @@ export class DirectSockets implements WorkerLoad {
     const isPath = asked.port === -1 && asked.address && !asked.address.startsWith('\0')
     const query = { ...asked, address: isPath ? resolve(asked.address as string) : asked.address }
     let index = 0
-    while (this.sockets.has(keyOf(query, index))) index++
+    while (this.requests.has(keyOf(query, index)) || this.open.has(keyOf(query, index))) index++
     const key = keyOf(query, index)
     // To listen again on an address keeps its queue, but a second listen(0) asks for another port.
     if (query.port !== 0) this.unreleased.delete(key)
     this.release()
-    this.sockets.set(key, { ...request, query })
+    this.requests.set(key, { ...request, query })
     const [tickets, ownTickets] = [ticketsOf(server), appChoseTickets(server)]
     void toMaster.send(process, { type: 'bind', key, query, tickets, ownTickets })
   }
 
   private bound(answer: Extract<ToWorker, { type: 'bound' }>, socket: SharedSocket | undefined): void {
     const { key } = answer
-    const request = this.sockets.get(key)
-    if (!request || request instanceof Acceptor) return
-    this.sockets.delete(key)
+    const request = this.requests.get(key)
+    if (!request) return
+    this.requests.delete(key)
     if (!socket) return answer.askNode ? request.askNode() : request.fail(answer.errno)
 
     const { server, query } = request
     const acceptor = new Acceptor(server, socket, query.backlog, this)
-    this.sockets.set(key, acceptor)
+    this.open.set(key, acceptor)
+    this.acceptors.push(acceptor)
     afterClose(acceptor.fauxHandle, () => this.closed(acceptor, key))
     const errno = answer.held ? 0 : acceptor.open()
     if (errno) {
@@ -116,8 +115,9 @@ export class DirectSockets implements WorkerLoad {
   }
 
   private closed(acceptor: Acceptor, key: string): void {
-    this.sockets.delete(key)
-    if (acceptor.waiting.length > 0) this.closing.add(acceptor)
+    this.open.delete(key)
+    const stillOpen = [...this.open.values()]
+    this.acceptors = this.acceptors.filter((one) => stillOpen.includes(one) || one.waiting.length > 0)
     this.unreleased.add(key)
     // `server.close(() => process.exit(1))` is a crash, not a release: the worker must outlive the close.
     acceptor.server.once('close', () => setImmediate(() => this.release()))
@@ -139,9 +139,5 @@ export class DirectSockets implements WorkerLoad {
     return this.questions.ask((ref) => toMaster.send(process, { type: 'question', ref, question }), {
       timeout: RELEASE_WAIT,
     })
-  }
-
-  private acceptors(): Acceptor[] {
-    return [...this.sockets.values(), ...this.closing].filter((socket) => socket instanceof Acceptor)
   }
 }
