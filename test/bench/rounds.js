@@ -34,8 +34,9 @@ async function interleave(title, names, rounds, measure) {
   return values
 }
 
+/** With one thread, wrk itself is the limit for new connections: it uses a whole core while the workers wait. */
 async function wrk(port, fresh) {
-  const flags = ['-t1', '-c64', '-d1s', ...(fresh ? ['-H', 'Connection: close'] : []), `http://127.0.0.1:${port}/`]
+  const flags = ['-t2', '-c64', '-d1s', ...(fresh ? ['-H', 'Connection: close'] : []), `http://127.0.0.1:${port}/`]
   const { stdout } = await promisify(execFile)('wrk', flags)
   if (/Non-2xx|Socket errors/.test(stdout)) process.stderr.write(`\nwrk saw errors on port ${port}:\n${stdout}`)
   return Number(stdout.match(/Requests\/sec:\s+([\d.]+)/)[1])
