@@ -87,6 +87,11 @@ const CASES = {
     files: { '.env': ['V_EARLY=1', 'V_EARLY=2'] },
     expected: { early: '2' },
   },
+  'dotenv in the master alone, with values that Node parses otherwise': {
+    top: `if (isPrimary) ${DOTENV}`,
+    files: { '.env': ['V_QUOTES="say "one""\nV_GONE=1', latin1('V_QUOTES="say "two""\nV_BYTE=caf\xe9')] },
+    expected: { V_QUOTES: 'say "two"', V_GONE: undefined },
+  },
   'dotenv where no preload can be used, as under --permission': {
     top: `${DOTENV}; if (isPrimary) process.permission = {}`,
     files: { '.env': ['V_A=1\nV_B=1', 'V_A=2'] },
@@ -97,6 +102,12 @@ const CASES = {
     master: "process.env.V_B = 'vault'",
     files: { '.env': ['V_A=1\nV_EARLY=file\nV_B=$V_A', 'V_A=2\nV_EARLY=file\nV_B=$V_A'] },
     expected: { V_A: '2', early: 'top', V_B: 'vault' },
+  },
+  'dotenv, and .env named in env too': {
+    top: DOTENV,
+    options: { env: '.env' },
+    files: { '.env': ['V_A=1\nV_QUOTES="say "one""', 'V_A=2\nV_QUOTES="say "two""'] },
+    expected: { V_A: '2', V_QUOTES: 'say "two"' },
   },
   'a file named in env wins over .env': {
     top: DOTENV,
@@ -163,6 +174,15 @@ test('a changed .env that the master alone has read, by its own means, gets a wa
   deploy(1)
   assert.deepEqual(await reloaded(app), { V_A: '1' })
   await app.line('.env has changed, but workers do not load it')
+})
+
+test('where .env is read again though no worker was seen to load it, the log says what was assumed', async (t) => {
+  const { deploy, launch } = start(t, { top: `if (isPrimary) ${DOTENV}`, files: { '.env': ['V_A=1', 'V_A=2'] } })
+  const app = launch()
+  await app.json('env')
+  deploy(1)
+  assert.deepEqual(await reloaded(app), { V_A: '2' })
+  assert.match(await app.line('assuming that the app loads .env'), /set reload\(\{ env: '\.env' \}\)$/)
 })
 
 test("the app's worker finds fs, its flags and its environment as they were", async (t) => {

@@ -27,7 +27,7 @@ function sendErrors(fd: number): void {
   })
 }
 
-/** Lists the files, other than code, that the app reads. env-report.ts takes the list, which puts the functions back. */
+/** Lists the files, other than code, that the app reads. env/report.ts takes the list, which puts the functions back. */
 function listReads(): void {
   const paths = new Set<string | URL>()
   let listing = true

@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path'
 import type { Fork } from '../../contract'
 import { attempt } from '../../kit/attempt'
 import { isMissing, type Origin, realPathOf } from '../../kit/origin'
-import type { Variables } from './environment'
+import type { Variables } from './env'
 
 /** A folder, which is followed when it is renamed. */
 class Folder {

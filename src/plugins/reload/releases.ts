@@ -2,7 +2,7 @@
 import { join, relative, resolve } from 'node:path'
 import type { Cluster, Fork } from '../../contract'
 import { isInside, isMissing, originOf } from '../../kit/origin'
-import { Environment } from './environment'
+import { Environment } from './env'
 import { UnfollowedLinks } from './links'
 import { type Paths, Release } from './release'
 
@@ -25,9 +25,9 @@ export class Releases {
 
   constructor(
     private readonly cluster: Cluster,
-    private readonly envFiles: readonly string[],
+    envFiles: readonly string[],
   ) {
-    this.environment = new Environment(cluster)
+    this.environment = new Environment(cluster, envFiles)
     cluster.beforeFork((fork) => {
       const release = this.releaseFor(fork)
       release.applyTo(fork)
@@ -49,7 +49,7 @@ export class Releases {
     const { started } = this
     if (!started) return undefined
     started.links.refuseIfSwitched(from)
-    const variables = this.environment.read(started.paths.cwd, true)
+    const variables = this.environment.reload(started.paths.cwd)
     const release = new Release(++this.generations, started.paths, variables)
     this.incoming = { release, slots: new Set() }
     return release
@@ -102,8 +102,7 @@ export class Releases {
     // A module below the working directory moves with it.
     if (fork.module && isInside(fork.module, process.cwd()))
       paths.module = join(origin.cwd, relative(process.cwd(), fork.module))
-    this.environment.start(this.envFiles, fork.execArgv, paths.cwd)
-    const variables = this.environment.read(paths.cwd, false)
+    const variables = this.environment.start(fork.execArgv, paths.cwd)
     return { paths, links: new UnfollowedLinks(paths), good: new Release(++this.generations, paths, variables) }
   }
 }

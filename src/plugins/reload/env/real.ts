@@ -1,7 +1,10 @@
 // Runs in the master: which variables the process was started with, as against those that it has set since.
 import { execFileSync } from 'node:child_process'
-import { attempt } from '../../kit/attempt'
-import { readText } from '../../kit/files'
+import { attempt } from '../../../kit/attempt'
+import { readText } from '../../../kit/files'
+
+/** Variables to give a worker. `undefined` removes one that the master has. */
+export type Values = Record<string, string | undefined>
 
 /** Undefined where the system does not tell. `ps` may show extra names, and such a variable then keeps its old value in a reload. */
 export function namesAtStart(): Set<string> | undefined {

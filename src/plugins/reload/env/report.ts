@@ -1,7 +1,7 @@
 // Runs in a worker: tells the master which env files the app read before it called throng().
 import { readFileSync, statSync } from 'node:fs'
-import type { Self } from '../../contract'
-import { attempt } from '../../kit/attempt'
+import type { Self } from '../../../contract'
+import { attempt } from '../../../kit/attempt'
 
 export const ENV_CHANNEL = 'reload.env'
 
