@@ -1,4 +1,5 @@
 // Compiles src to dist with tsc, joins the files that every process loads, and lists what the package can leave out.
+// Nothing is minified, so that a stack trace names the real functions.
 const { execFileSync } = require('node:child_process')
 const { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
 const { dirname, join, relative, sep } = require('node:path')

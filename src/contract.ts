@@ -30,7 +30,11 @@ export type Logger = Partial<Record<LogLevel | 'log', (line: string) => unknown>
 export interface Settings {
   /** Runs in the master, and finishes before the first fork. */
   master?: MasterFunction | undefined
-  /** Number of workers, from 0 to 1024. A fraction rounds up. Default: `WEB_CONCURRENCY`, else the CPUs that this process may use. */
+  /**
+   * Number of workers, from 0 to 1024. A fraction rounds up. Default: `WEB_CONCURRENCY`, else the CPUs that this
+   * process may use. Where `WEB_MEMORY` is set, in MB, that is lowered to as many as fit into the memory limit. A
+   * `WEB_CONCURRENCY` that Heroku's buildpack has computed is capped by the CPUs, and one that you set is not.
+   */
   count?: number | string | undefined
   /** Another name for `count`. */
   workers?: number | string | undefined
@@ -45,15 +49,37 @@ export interface Settings {
    * at once, with the port served until the app closes it. `'last'`: when every request has been answered.
    */
   handlers?: 'auto' | 'first' | 'last' | undefined
-  /** When a worker counts as ready. Default: `'auto'`. */
+  /**
+   * When a worker counts as ready. `'auto'`, the default: when it listens or has booted, on as many ports as the worker
+   * that it replaces, or when it calls `self.ready()`. It has booted when its function has returned, or has run for a
+   * second. `'listening'`: when it listens. `'started'`: when it reaches `throng()`. `'ready'`: when it calls
+   * `self.ready()` or `process.send('ready')`.
+   */
   readyWhen?: 'auto' | 'listening' | 'started' | 'ready' | undefined
-  /** Back-off for workers that die young. Default: `{ delay: '100ms', maxDelay: '10s', giveUpAfter: '1m' }`. */
+  /**
+   * The back-off for workers that keep failing soon after their start. The wait doubles from `delay` up to `maxDelay`.
+   * If no worker lasts 5 s for `giveUpAfter`, the master exits 1. A missing module or a syntax error at the first start
+   * ends it at once. With an explicit `lifetime` it never gives up. Default: `{ delay: '100ms', maxDelay: '10s',
+   * giveUpAfter: '1m' }`.
+   */
   respawn?: { [Key in 'delay' | 'maxDelay' | 'giveUpAfter']?: Duration | undefined } | undefined
-  /** Who accepts connections: the workers (`'direct'`, the default) or the master. */
+  /**
+   * Who accepts connections. `'direct'`, the default: the workers do. While none can, clients wait in the kernel's
+   * queue, up to the `backlog` of 511. A worker that is at its `maxConnections`, or out of file descriptors, leaves new
+   * clients to the others. `'round-robin'`, which `NODE_CLUSTER_SCHED_POLICY=rr` chooses too: Node's master does. That
+   * is slower, and the port closes while no worker is up.
+   */
   sockets?: 'direct' | 'round-robin' | undefined
-  /** Whether connections are evened out among the workers. With `false`, none is closed or held back for that. Default: `true`. */
+  /**
+   * Whether connections are evened out among the workers. A worker with too many kept-alive connections ends some with
+   * `Connection: close`, but never one that carries an NTLM or Negotiate login. A worker with too many WebSockets lets
+   * the others accept first. Default: `true`.
+   */
   balance?: boolean | undefined
-  /** `keepAliveTimeout` for HTTP servers that left it at Node's default. Default: `'95s'` on Heroku, else `false`. */
+  /**
+   * `keepAliveTimeout` for HTTP servers that left it at Node's or Fastify's default. Behind a load balancer, set it
+   * above the balancer's idle time-out. Default: `'95s'` on Heroku, whose router's is 90 s, else `false`.
+   */
   keepAlive?: Duration | false | undefined
   /** Arguments for workers. Default: the master's. */
   args?: readonly string[] | undefined
@@ -164,7 +190,7 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   owner(slot: number): WorkerInfo | undefined
   /**
    * Whether some ready worker is known to serve: it listens, has declared itself ready, or has gone so long without
-   * listening that it is taken to need no port.
+   * listening that it is taken to need no port. That is 10 s, or 30 s if its function is still running.
    */
   isServing(): boolean
   /** Changes the number of workers. The highest slots are retired first. */
@@ -184,11 +210,14 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   kill(worker: { id: number }, reason: string): void
   /** Stops the cluster, without the `beforeStop` hooks. Resolves when the workers are gone and the `onStop` hooks have run. */
   stop(): Promise<void>
-  /** Calls `hook` just before each fork. If it throws, that fork fails as a crash would. */
+  /**
+   * Calls `hook` just before each fork, with settings that it may change. If it throws, that fork fails as a crash
+   * would.
+   */
   beforeFork(hook: (fork: Fork) => void): void
   /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. A later SIGINT calls it again. */
   beforeStop(hook: (signal: string) => unknown): void
-  /** Adds a hook that is awaited after the workers are gone, last registered first. */
+  /** Adds a hook that is awaited after the workers are gone, last registered first. The hooks get 1 to 5 s in all. */
   onStop(hook: () => unknown): void
   /** Keeps reforking however long the workers fail, whatever `respawn.giveUpAfter` says. */
   neverGiveUp(): void
@@ -222,7 +251,10 @@ export interface Self extends Context {
   channel<Incoming, Outgoing = never>(name: string): WorkerChannel<Incoming, Outgoing>
 }
 
-/** Carries JSON values, in order, with an optional socket. `send` resolves to whether the message was written. */
+/**
+ * Carries JSON values, in order, with an optional socket. The app's `message` listeners never see them. `send` resolves
+ * to whether the message was written. A channel has no limit of its own, so await `send` if you send much.
+ */
 export interface MasterChannel<Incoming, Outgoing> {
   send(worker: { id: number }, message: Outgoing, handle?: SendHandle): Promise<boolean>
   on(listener: (message: Incoming, worker: WorkerInfo, handle?: SendHandle) => void): void

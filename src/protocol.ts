@@ -6,6 +6,7 @@ import type { SocketQuery } from './node/socket-query'
 /**
  * After an upgrade, a reload puts new workers under the old master. Each side passes over messages and fields that it
  * does not know, so adding one needs no new version: raise this only for a change that the other side would misread.
+ * A worker of another version then ends before it listens, and the reload is abandoned with that reason.
  */
 export const PROTOCOL = 1
 /** Tells a worker its master's version before it does anything. */

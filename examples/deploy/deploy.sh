@@ -1,6 +1,16 @@
 #!/bin/sh
 # deploy.sh release.tar.gz: unpacks a release, switches the link to it, and reloads the app or starts it.
 # Exits 0 only if the new release serves. However the reload ends, the link is left on the release that serves.
+#
+#   BASE     the folder that holds `releases` and `current` (/srv/app)
+#   SERVICE  the unit to start if the app is down, whose WorkingDirectory is BASE/current (the last part of BASE)
+#   KEEP     how many of the newest releases stay, failed ones included (5). The one that serves always stays.
+#
+# The app needs control() on its default socket. After Ctrl-C or a lost SSH connection, the script either has changed
+# nothing, or waits for the reload and sets the link right. Only SIGKILL or a power cut can leave the link on a release
+# that failed, until the next deploy.
+# Without systemd, run it as root or as the app's user. A first deploy then sets the link and exits 3, since nothing
+# serves yet. Start the app by its full path, as `node /srv/app/current/production.js`.
 set -eu
 umask 022
 base=${BASE:-/srv/app}

@@ -13,7 +13,10 @@ import { Connections } from '../traffic/connections'
 import { isStale, type ListenAddress, readAddress, removeIfStale } from './address'
 
 export interface ServeOptions {
-  /** A port, the path of a Unix socket, `{ fd }` or a handle. Default: systemd's socket, else `PORT`, else 8080. */
+  /**
+   * A port, the path of a Unix socket, `{ fd }` or a handle. A path must contain `/` or `.sock`. Default: systemd's
+   * first socket, else `PORT`, else 8080.
+   */
   listen?: number | string | { fd: number } | object | undefined
   /** Default: every interface. */
   host?: string | undefined
@@ -23,7 +26,11 @@ export interface ServeOptions {
   timeout?: Duration | undefined
 }
 
-/** A worker function that resolves to the listening server. Given as `master` too, it has the master serve. */
+/**
+ * A worker function that resolves to the listening server. Given as `master` too, it has the master serve, which needs
+ * direct sockets. Nothing supervises the master: a crash there ends the cluster, and a reload leaves its code as it
+ * was.
+ */
 export type Serving<S> = (idOrCluster?: number | Cluster) => Promise<S>
 
 /** Names the master's descriptor of a socket on which the master serves too. */

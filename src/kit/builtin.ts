@@ -1,5 +1,6 @@
 // Those of Node's own modules that are loaded on use. Each costs a process up to several milliseconds and some hundred
-// kilobytes, and most processes never need it.
+// kilobytes, and most processes never need it. Besides these, only the master's side, `ms`, `signal-exit` and the
+// optional peers are loaded anywhere but at the top of a file.
 
 interface Builtins {
   crypto: typeof import('node:crypto')

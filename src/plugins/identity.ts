@@ -6,9 +6,11 @@ import { oneLine } from '../kit/log'
 import { invalid, reader, text } from '../kit/readers'
 
 export interface IdentityOptions {
-  /** Titles the processes `name: master` and `name: worker 0`. */
+  /** Titles the processes `name: master` and `name: worker 0`. Linux cuts a title to the length of the command line. */
   name?: string | undefined
-  /** The user that workers run as, by name or id. The master must be root. */
+  /**
+   * The user that workers run as, by name or id. They get its `HOME`, `USER` and `LOGNAME`. The master must be root.
+   */
   user?: string | number | undefined
   /** Their only group, by name or id. Default: the user's own. */
   group?: string | number | undefined

@@ -14,11 +14,14 @@ type Ignored = string | RegExp | ((path: string) => boolean)
 export interface WatchOptions {
   /** Files and folders to watch. Default: the entry file's folder. */
   paths?: string | readonly string[] | undefined
-  /** What to ignore besides `node_modules`, dot folders and logs: names, paths, globs, patterns or tests. */
+  /**
+   * What to ignore besides `node_modules`, logs, temporary files and hidden files other than `.env`: names, paths,
+   * globs with `*`, `**` and `?`, RegExps, or functions of the absolute path.
+   */
   ignore?: Ignored | readonly Ignored[] | undefined
   /** Time from the last change to the reload. Default: `'100ms'`. */
   delay?: Duration | undefined
-  /** `true`, or an interval, to poll where the file system sends no events, as on some Docker mounts. */
+  /** An interval, or `true` for 100 ms, to poll where the file system sends no events, as on some Docker mounts. */
   poll?: boolean | Duration | undefined
 }
 
@@ -31,7 +34,10 @@ interface Chokidar {
 const ALWAYS_IGNORED =
   /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?|pid|sw[opx]|tmp)|~)$/
 
-/** Reloads when files change. Needs the package `chokidar`. */
+/**
+ * Reloads when files change, with the options of `reload()` if that is listed too. Needs the package `chokidar`. An app
+ * that is broken from the start waits for the fix, provided that its entry file parses.
+ */
 export function watch(options?: WatchOptions): Plugin {
   const given = optionsOf('watch', options, ['paths', 'ignore', 'delay', 'poll'])
   const paths = listOf('watch paths', given.paths, text).map((path) => resolve(path))

@@ -1,4 +1,5 @@
 // npm run bench [-- figure ... | long | --write]. With --write, the two tables go into docs/benchmark.md.
+// A figure is the name of one row, as in `npm run bench -- start memory`. `ROUNDS=2` doubles the rounds.
 const { execFileSync, spawnSync } = require('node:child_process')
 const fs = require('node:fs')
 const os = require('node:os')

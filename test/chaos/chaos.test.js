@@ -83,7 +83,11 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, { skip: needs('loopbackAddresse
   await app.listening(6)
   const clients = clientsOf(t, port)
   const killed = new Set()
-  /** For each SIGKILL, the connections that were open at that instant. */
+  /**
+   * For each SIGKILL, the connections that were open at that instant. A request may fail only on a connection that a
+   * killed worker held. A kill can fall between an accept and the worker's record of it, so each kill may also reset one
+   * of these that is on no record.
+   */
   const atRisk = []
   const sideRequests = []
   let count = 3

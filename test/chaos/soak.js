@@ -15,7 +15,11 @@ const MINUTES = Number(process.argv[2] ?? 20)
 if (!(Number.isInteger(MINUTES) && MINUTES >= 4 && MINUTES <= 120)) throw new Error('usage: npm run soak -- [4 to 120]')
 const RELOAD_EVERY = 10_000
 const CLIENTS = { keptAlive: 4, fresh: 1, slow: 2 }
-/** By how much each figure may be higher in the last quarter of the run than in the second. */
+/**
+ * By how much each figure may be higher in the last quarter of the run than in the second. The master's heap grows by
+ * about 0.3 KB for each replaced worker, and that is no leak: between heap snapshots after 800 and 1800 replacements,
+ * only the code that V8 had compiled grew.
+ */
 const SLACK = { masterHeapMB: 0.5, masterMB: 10, masterDescriptors: 4, workerMB: 10, workerDescriptors: 8 }
 
 function sampleFromReadme(metricsPort) {

@@ -11,6 +11,7 @@ const { request } = require('./client')
 
 const ROOT = resolve(__dirname, '../..')
 /** Only ever reached by a failing test, which then shows the app's output instead of hanging. */
+/** How many milliseconds a test waits for an event. */
 const PATIENCE = Number(process.env.PATIENCE ?? 60_000)
 
 const cleanups = new WeakMap()

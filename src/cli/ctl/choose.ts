@@ -20,7 +20,10 @@ export async function findMaster(target: ClusterSelector): Promise<Master> {
   return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target.pid)
 }
 
-/** The master with `pid`; else the current folder's; else the unit's; else, from a folder of no app, this user's only one. */
+/**
+ * The master with `pid`; else the current folder's; else the unit's; else, from a folder of no app, this user's only one.
+ * So root takes another user's cluster only from its folder, in its unit or by its pid.
+ */
 export function choose(found: Discovery, pid: number | undefined): Master {
   const { masters } = found
   const candidates = pid === undefined ? candidatesAmong(masters) : masters

@@ -14,15 +14,18 @@ import { type Found, pathOf, Site } from './site'
 export interface WebrootOptions {
   /** The folder to serve. */
   root: string
-  /** The page that a folder runs. Default: `'index.js'`. */
+  /** The page that a folder runs. With `static`, `index.html` comes next. Default: `'index.js'`. */
   index?: string | undefined
-  /** Files, folders, prefixes or globs that answer 403, absolute or relative to `root`. */
+  /**
+   * What answers 403, absolute or relative to `root`: files, folders, globs such as `*.sql`, or else prefixes such as
+   * `draft-`.
+   */
   forbids?: string | readonly string[] | undefined
   /** Files, folders, prefixes or globs whose scripts are for the browser, and never run on the server. */
   excludes?: string | readonly string[] | undefined
   /** Whether files that are no pages are served. Needs the package `send`. Default: `false`. */
   static?: boolean | undefined
-  /** Whether those files are kept in memory: `true` for up to 32 MB, or a size. Default: `false`. */
+  /** Whether those under 2 MB are kept in memory: `true` for up to 32 MB in all, or a size. Default: `false`. */
   cache?: boolean | number | string | undefined
 }
 
@@ -31,7 +34,10 @@ export type WebrootHandler = (request: IncomingMessage, response: ServerResponse
 
 const DEFAULT_CACHE = 32 * 2 ** 20
 
-/** Serves a folder of pages: `/hello.js` runs the function that `hello.js` exports. */
+/**
+ * Serves a folder of pages: `/hello.js` runs the function that `hello.js` exports. A page that throws gets a 500. A
+ * worker loads each page once, but tries again for one that failed to load or was being saved.
+ */
 export function webroot(options: WebrootOptions): WebrootHandler {
   const given = optionsOf('webroot', options, ['root', 'index', 'forbids', 'excludes', 'static', 'cache'])
   const root = text('webroot root', given.root)

@@ -16,7 +16,10 @@ import { WorkerTasks } from './workers'
 
 export type CommandHandler = (request: Record<string, unknown>, caller: Caller) => unknown
 
-/** Time for new workers to get ready. `grace` is added to it, for the workers that are retired. */
+/**
+ * Time for new workers to get ready. `grace` is added to it, for the workers that are retired. After that, or if a new
+ * worker crashes, `scale` fails while the master keeps trying.
+ */
 const SCALE_TIMEOUT = 60_000
 
 export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {

@@ -10,7 +10,10 @@ import { ControlSocket, UnsafeFolderError } from './socket'
 import { answerTasks } from './worker'
 
 export interface ControlOptions {
-  /** The socket's path, which `throngctl --socket` then needs. Default: one that throngctl finds by itself. */
+  /**
+   * The socket's path, of up to 103 bytes, which `throngctl --socket` then needs. Default: one that throngctl finds by
+   * itself, in `$RUNTIME_DIRECTORY` or else in the temporary folder.
+   */
   socket?: string | undefined
 }
 
@@ -18,7 +21,11 @@ const MAX_CALLERS = 64
 /** A caller past `MAX_CALLERS` holds a descriptor while it is told so. Past this many, Node closes it with no reply. */
 const MAX_CONNECTIONS = 4 * MAX_CALLERS
 
-/** Lets `throngctl` reach this cluster. */
+/**
+ * Lets `throngctl` reach this cluster, with up to 64 callers at a time. With no writable folder, the cluster runs
+ * without the socket. Under `node --permission`, allow reading and writing the socket's folder; `profile` and `heap` do
+ * not work there.
+ */
 export function control(options?: ControlOptions): Plugin {
   const socket = text('control socket', optionsOf('control', options, ['socket']).socket)
   // An abstract socket, a port or a URL has no file permissions to keep other users out.

@@ -41,7 +41,10 @@ export interface Figures {
   connections: number
 }
 
-/** Times are milliseconds, and `at` is since the epoch. What is not known is null. */
+/**
+ * Times are milliseconds, and `at` is since the epoch. What is not known is null. `restarts` leaves out reloads.
+ * `generation` is 1 at the start, and grows with each reload.
+ */
 export interface WorkerStatus extends Omit<WorkerInfo, 'state'>, Nullable<Figures> {
   state: WorkerInfo['state'] | 'hung'
   uptime: number

@@ -6,16 +6,33 @@ import { replacer } from '../recycle'
 import { handleErrors } from './errors'
 
 export interface GuardOptions {
-  /** Whether a worker is replaced after an error in a request, which may have left its state unsound. Default: `true`. */
+  /**
+   * Whether a worker is replaced after an error in a request, which may have left its state unsound. That happens at
+   * most every 5 s, and the worker stops as in a reload. Default: `true`.
+   */
   replace?: boolean | undefined
-  /** Whether an error outside any request lets the requests in flight finish before the worker exits. Default: `true`. */
+  /**
+   * Whether an error outside any request lets the requests in flight finish. A replacement starts at once, and the
+   * worker runs its `onStop` hooks and exits 1 within `grace`. One with no connection simply crashes. If the app has an
+   * `uncaughtException` listener, that decides instead. Default: `true`.
+   */
   drain?: boolean | undefined
 }
 
 /** The least time between two replacements, so that a route that always throws causes no fork storm. */
 const REPLACE_PAUSE = 5000
 
-/** Makes an exception in one request cost that request a 500, and one outside any request cost none. */
+/**
+ * Makes an exception in one request cost that request a 500, and one outside any request cost none. A response that has
+ * already begun is cut off instead. An error in an `upgrade` or HTTP/2 `stream` listener counts as outside any request.
+ *
+ * If the app survives an unhandled rejection, by a listener or a flag, it gets half a second to answer the request
+ * itself.
+ *
+ * With a connection pool that uses callbacks, the wrong request may be blamed, and the right one would hang. So each
+ * request that was open at an error gets a 500 if it is still unanswered when the worker's `grace` ends. With `replace:
+ * false`, that limit is between `grace` and 30 s.
+ */
 export function guard(options?: GuardOptions): Plugin {
   const given = optionsOf('guard', options, ['replace', 'drain'])
   const settings = {

@@ -10,15 +10,18 @@ import { beat } from './worker'
 type Active = (self: Self) => unknown
 
 export interface HeartbeatOptions {
-  /** Time between a worker's beats. Default: `'1s'`. */
+  /** Time between a worker's beats. Default: `'1s'`, or less for a short `timeout`. */
   interval?: Duration | undefined
   /** A worker that is silent for this long is killed and replaced. Default: `'30s'`. */
   timeout?: Duration | undefined
   /** The same, for a worker that is still booting. Default: `'60s'`. */
   bootTimeout?: Duration | undefined
-  /** Whether each worker has a thread that can tell where it hung. Default: `true`. */
+  /**
+   * Whether each worker has a thread that can tell where it hung, unless that is outside JavaScript. The thread also
+   * tells a breakpoint from a hang: without it, any worker whose inspector is open is spared. Default: `true`.
+   */
   stack?: boolean | undefined
-  /** Functions, or paths of modules that export one, that each worker runs on each beat. */
+  /** Functions, or paths of modules that export one, that each worker calls with `self` on each beat. */
   actives?: readonly (Active | string)[] | undefined
 }
 

@@ -29,7 +29,10 @@ function refusePast(size: number): void {
   )
 }
 
-/** Gives any duplex stream `send(value)` and a `message` event. A bad frame is an `error`, and ends the stream. */
+/**
+ * Gives any duplex stream `send(value)` and the events `message`, `drain` and `error`. A bad frame is an `error`, and
+ * ends the stream.
+ */
 export function frameStream(stream: Duplex): FramedStream {
   const framed = Object.assign(new EventEmitter(), {
     send(value: unknown): boolean {

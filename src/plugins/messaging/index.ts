@@ -17,7 +17,14 @@ import { SendQueue } from './send-queue'
 export { type FramedStream, frameStream } from './frames'
 export type { Address } from './protocol'
 
-/** A plugin that is also the bus, on both sides. Values travel as `structuredClone` would copy them. */
+/**
+ * A plugin that is also the bus, on both sides. Values travel as `structuredClone` would copy them, and arrive in
+ * order.
+ *
+ * A call throws past 16 MB for a value, 1000 characters for a topic, or 64 MB on their way from one worker. 64 MB may
+ * wait for a slot, or 10,000 messages if it has no worker that reads them. Past that a request rejects, and a message
+ * is dropped with a warning. Sizes are those of the serialized value, and a waiting message counts 512 bytes more.
+ */
 export interface Bus extends Plugin {
   /** This process's address: its slot, or `'master'`. */
   readonly id: Address

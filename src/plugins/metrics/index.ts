@@ -9,7 +9,10 @@ import { recordMetrics } from './worker'
 export type { Adaptor, MetricsMessage } from './protocol'
 
 export interface MetricsOptions {
-  /** A function `(pid, message)` that runs in the master, or the path of a module that exports one. */
+  /**
+   * A function `(pid, message)` that runs in the master, or the path of a module that exports one. 16 MB of messages
+   * can wait for a slow one, and at a stop it gets 0.9 s. The rest are dropped, with a warning.
+   */
   adaptor?: Adaptor | string | undefined
   /** Time between a worker's memory reports. Default: `'2s'`. */
   poll?: Duration | undefined
@@ -19,11 +22,23 @@ export interface MetricsOptions {
   port?: number | string | undefined
   /** Default: `'127.0.0.1'`. */
   host?: string | undefined
-  /** Whether `/metrics` has the app's own prom-client metrics too, over all workers. Default: `false`. */
+  /**
+   * Whether `/metrics` has the app's own metrics too, from the default registry of either package. Counters and
+   * histograms are summed over past and present workers, and start anew when their type or buckets change. Gauges are
+   * summed over the live workers, unless they have another `aggregator`. Summaries lose their quantiles. Past 10,000
+   * series, those that no live worker reports are dropped first. Default: `false`.
+   */
   app?: boolean | undefined
 }
 
-/** Reports memory, requests, errors and console output to an adaptor, and serves Prometheus metrics. */
+/**
+ * Reports memory, requests, errors and console output to an adaptor, and serves Prometheus metrics:
+ * - `thronged_workers`, `thronged_restarts_total`, `thronged_requests_total` and the histogram
+ *   `thronged_request_duration_seconds`;
+ * - for each `slot`, `thronged_resident_memory_bytes`, `thronged_heap_used_bytes` and
+ *   `thronged_event_loop_delay_seconds`;
+ * - `thronged_dropped_records_total`, the messages that the adaptor has missed.
+ */
 export function metrics(options: MetricsOptions): Plugin {
   const given = optionsOf('metrics', options, ['adaptor', 'poll', 'console', 'port', 'host', 'app'])
   const settings: MetricsSettings = {

@@ -1,4 +1,7 @@
-/** What an adaptor is given. Times are milliseconds, and `start` is since the epoch. */
+/**
+ * What an adaptor is given. Times are milliseconds, and `start` is since the epoch. A request's error needs guard. A
+ * console call's arguments are as JSON can carry them, and are cut at 64 KB or 20 levels. A stack is cut at 8 KB.
+ */
 export type MetricsMessage =
   | { type: 'metrics'; subtype: 'memory'; data: NodeJS.MemoryUsage }
   | { type: 'metrics'; subtype: 'request'; data: { start: number; elapsed: number; status: number; url: string } }

@@ -12,7 +12,11 @@ const GRACE = 2000
 /** From SIGTERM to SIGKILL at a stop: less than the second that the master's onStop hooks are sure to get. */
 const LAST_GRACE = 800
 
-/** Ends the processes that a dead worker left behind, such as a browser or ffmpeg. Needs Linux. */
+/**
+ * Ends the processes that a dead worker left behind, such as a browser or ffmpeg: SIGTERM, and SIGKILL 2 s later, or
+ * 0.8 s in a stop. One whose environment was emptied, and whose parent has ended, is missed. Outside Linux it warns,
+ * and does nothing.
+ */
 export function reap(options?: Record<string, never>): Plugin {
   optionsOf('reap', options, [])
   const works = (): boolean => process.platform === 'linux' && processOf(process.pid)?.parent === process.ppid

@@ -10,18 +10,27 @@ import { reportLimits } from './worker'
 export { replacer } from './replacer'
 
 export interface RecycleOptions {
-  /** Resident memory, in bytes or as a size such as `'450MB'`. `'auto'` is each worker's share of the container's. */
+  /**
+   * Resident memory, in bytes or as a size such as `'450MB'`. It applies once the worker has been under it.
+   *
+   * `'auto'` is each worker's share: (the container's limit − 64 MB for the master) / (workers + 1 successor). A
+   * worker's heap is then limited to 1.25 times its share, unless you set `--max-old-space-size`. Its threads and child
+   * processes are not limited.
+   */
   memory?: number | string | undefined
-  /** Requests answered. */
+  /** HTTP requests answered. Each worker's limit is up to a tenth higher, so that they do not all go together. */
   requests?: number | string | undefined
-  /** Time since the fork. */
+  /** Time since the fork, plus up to a tenth. */
   age?: Duration | undefined
 }
 
 // On import, since the top level of the entry file may start a thread before it calls throng().
 withdrawHeapFlags()
 
-/** Replaces a worker that is past a limit, successor first, before the platform kills it. */
+/**
+ * Replaces a worker that is past a limit, successor first, before the platform kills it. If the successor fails, the
+ * old worker keeps serving, and the next try comes 30 s later. With reload's `surge: 0`, the old worker exits first.
+ */
 export function recycle(options: RecycleOptions): Plugin {
   const given = optionsOf('recycle', options, ['memory', 'requests', 'age'])
   const settings: RecycleSettings = {

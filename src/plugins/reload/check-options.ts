@@ -21,11 +21,15 @@ export interface CheckResponse {
   status: number
   /** With names in lower case. */
   headers: Record<string, string | string[] | undefined>
-  /** Decoded as UTF-8. */
+  /** Decoded as UTF-8. It may have 16 MB at most. */
   body: string
 }
 
-/** Runs in a successor, and fails by throwing or by returning false. `request` reaches that successor alone. */
+/**
+ * Runs in a successor, so it is the new release's function. It fails by throwing, by returning `false`, or by returning
+ * a response from `request` that is not 2xx. Anything else passes. `request` reaches that successor alone, where
+ * `fetch` would reach the old workers.
+ */
 export type CheckFunction = (self: Self, request: (target?: string | CheckRequest) => Promise<CheckResponse>) => unknown
 
 /** A `CheckRequest` that has been read, with its defaults filled in. */

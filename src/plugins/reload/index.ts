@@ -14,7 +14,10 @@ export type { CheckFunction, CheckRequest, CheckResponse } from './check-options
 export type { ReloadOptions } from './settings'
 
 export interface ReloadPlugin extends Plugin {
-  /** Reloads, from the master. Resolves when the new workers serve and any probation is over. Rejects if it is abandoned. */
+  /**
+   * Reloads, from the master. Resolves when the new workers serve and any probation is over. Rejects if it is
+   * abandoned. Reloads that are asked for during a reload merge into one more.
+   */
   now(): Promise<void>
   /** @internal For control. */
   readonly reloader: Reloader | undefined
@@ -22,7 +25,18 @@ export interface ReloadPlugin extends Plugin {
   setUpWorker(self: Self): void
 }
 
-/** Starts new code with no lost request, on SIGUSR2 or `.now()`. */
+/**
+ * Starts new code with no lost request, on SIGUSR2 or `.now()`. After a success, a new connection gets the new code,
+ * with two exceptions: a retired worker accepts under `handlers: 'first'` until the app closes its server, and may
+ * accept as it wakes if its event loop was blocked for more than 2 s.
+ *
+ * After an upgrade of thronged, new workers run under the old master. If the two cannot work together, the reload is
+ * abandoned and says so.
+ *
+ * A `worker` file that was written for recluster runs unchanged. A retiring worker's `message` listeners get `{ cmd:
+ * 'disconnect' }`. It waits for the work that the app starts then, or on its server's `close` event, for half of
+ * `grace` at most.
+ */
 export function reload(options?: ReloadOptions): ReloadPlugin {
   const settings = readSettings(options)
   let reloader: Reloader | undefined

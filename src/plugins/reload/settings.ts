@@ -5,29 +5,53 @@ import { duration, integer, invalid, listOf, positiveDuration, signalList, text 
 import { type Check, type CheckFunction, type CheckRequest, readCheck } from './check-options'
 
 export interface ReloadOptions {
-  /** Signals that start a reload. Default: `['SIGUSR2']`. */
+  /**
+   * Signals that start a reload. Workers ignore them, so they may go to the whole process group. nodemon uses SIGUSR2
+   * too. Default: `['SIGUSR2']`.
+   */
   signals?: readonly string[] | undefined
-  /** How many slots are replaced at a time, or `Infinity` for all. Default: `1`. */
+  /**
+   * How many slots are replaced at a time, or `Infinity` for all. All the successors of a batch must pass, or none
+   * stays. Default: `1`.
+   */
   batch?: number | string | undefined
   /** Time for which a successor must stay up before the old worker is retired. Default: `'500ms'`. */
   settle?: Duration | undefined
-  /** Time after the last slot in which a crash of a new worker still abandons the reload. Default: `0`. */
+  /**
+   * Time after the last slot in which a crash of a new worker still abandons the reload. So does an error for which
+   * guard replaces one. A second reload waits for this time, and a stop does not. Default: `0`.
+   */
   probation?: Duration | undefined
-  /** Time for a successor to get ready. Default: `'60s'`. */
+  /** Time for a successor to get ready and pass its check. Default: `'60s'`. */
   timeout?: Duration | undefined
   /**
-   * A path or a request that a successor must answer with 2xx, or a function that must not throw or return false, before
-   * it takes traffic.
+   * What a successor must pass before it takes traffic. It is tried until it passes or `timeout` ends. A path or a
+   * request must be answered with 2xx: of several HTTP servers in a worker, one must answer 2xx and none 5xx. The first
+   * workers, and replacements outside a reload, are not checked. Without direct sockets a successor gets clients as
+   * soon as it listens, and the check only decides whether it stays.
    */
   check?: string | CheckRequest | CheckFunction | undefined
-  /** Files of environment variables to read for each reload, besides those of Node's `--env-file`. */
+  /**
+   * Files of environment variables that the master reads for each reload, with Node's parser. Those of `--env-file`
+   * come after them, and a later file wins. A variable that the master was started with wins over every file, though on
+   * Windows it may be taken for the file's if both have the same value.
+   *
+   * A file may be UTF-8, or UTF-16 with a byte-order mark. One that is missing or in another encoding abandons the
+   * reload. After an abandoned reload, replacements keep the old values. No value appears in a log or in `throngctl
+   * status`.
+   */
   env?: string | readonly string[] | undefined
   /**
-   * The most processes beyond one for each slot, retired workers included. With `0`, a worker exits before its successor
-   * starts. Default: `batch`.
+   * The most processes beyond one for each slot, retired workers included. So a slot, a rollback or the next reload
+   * waits until a retired worker has exited. To give WebSockets an hour without making each slot wait for them, allow a
+   * second set of workers: `{ grace: '1h', surge: 4 }`, for a `count` of 4.
+   *
+   * With `0`, a worker exits before its successor starts. If the successor fails, the last good release is started
+   * again, provided that it is still on disk. This limit holds for recycle and guard too, but a worker that crashes is
+   * replaced at once. Default: `batch`.
    */
   surge?: number | string | undefined
-  /** Time for a retired worker to finish. Default: the cluster's `grace`. */
+  /** Time for a retired worker to finish. A stop still ends it within the cluster's `grace`, which is the default. */
   grace?: Duration | undefined
 }
 

@@ -8,7 +8,19 @@ import { dispatchConnections } from './master'
 import { route } from './worker'
 
 export interface StickyOptions {
-  /** What tells clients apart: their address (the default), a request header, or a cookie. */
+  /**
+   * What tells clients apart: their address (the default), a request header's first value, or a cookie. Where the app
+   * parses the PROXY protocol, the address is the one in that header, and the app still gets the header.
+   *
+   * By header or cookie, one worker forwards HTTP/1 requests to another. Other servers go by address, with a warning.
+   * - A well-formed HTTP/1.1 response keeps its status, headers and body, except for `Connection` and `Keep-Alive`. Its
+   *   chunks may be joined or split.
+   * - `request.socket` shows the client's address and certificate, but may carry several clients' requests. A
+   *   connection with an NTLM or Negotiate login has a socket of its own, and stays with one worker.
+   * - The first request must come within 10 s. Forwarding uses about 200 bytes of `maxHeaderSize`, plus a client's
+   *   certificate.
+   * - `TMPDIR` or `/dev/shm` must be writable.
+   */
   by?: By | undefined
 }
 
@@ -21,7 +33,11 @@ const readBy = reader<By>("'ip', { header: 'x-forwarded-for' } or { cookie: 'nam
   return kind === 'cookie' ? { cookie: name } : undefined
 })
 
-/** Sends each client to the same slot, across reloads and reforks. */
+/**
+ * Sends each client to the same slot, across reloads and reforks. While a slot has no worker, up to 1000 connections
+ * wait for up to 10 s, and then another worker serves them. Once a hung worker has 10,000 that it has not taken, more
+ * are closed.
+ */
 export function sticky(options?: StickyOptions): Plugin {
   const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'
   return {
