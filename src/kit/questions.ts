@@ -14,10 +14,6 @@ export class Questions<Answer> {
   private readonly open = new Map<number, { of: number | undefined; settle(answer: Answer | undefined): void }>()
   private lastRef = 0
 
-  get count(): number {
-    return this.open.size
-  }
-
   /**
    * Calls `send` with a number that the answer must carry. Resolves to the answer, or to undefined if `send` resolves to
    * false or the time runs out. Rejects if `send` fails.

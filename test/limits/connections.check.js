@@ -11,10 +11,9 @@ const skip = noCap || needs('descriptors', 'loopbackAddresses')
 const REQUEST = 'GET / HTTP/1.0\r\n\r\n'
 /** Below the backlog. */
 const AT_ONCE = 200
-/** Many, since each has too few ports for a flood. All are slot 1's under sticky. */
-const ADDRESSES = Array.from({ length: 400 }, (_, at) => `127.2.${at >> 7}.${1 + (at % 128)}`).filter(
-  (address) => slotOf(address, 2) === 1,
-)
+const LOOPBACK = Array.from({ length: 600 }, (_, at) => `127.2.${at >> 7}.${1 + (at % 128)}`)
+/** Many, since each has too few ports for a flood. All are slot 1's under sticky, with two workers or three. */
+const ADDRESSES = LOOPBACK.filter((address) => slotOf(address, 3) === 1)
 
 class Flood {
   open = new Set()
@@ -53,17 +52,17 @@ class Flood {
 }
 
 /** A replacement never listens. */
-const sticky = ({ throng, web, say, gate }, by) =>
+const sticky = ({ throng, web, say, gate }, { by, count }) =>
   throng({
-    count: 2,
+    count,
     readyWhen: 'listening',
     plugins: [require('thronged/sticky').sticky({ by })],
     master: (cluster) => cluster.on('started', () => setImmediate(say, 'started')),
-    worker: (id) => (id > 2 ? gate('never') : web()),
+    worker: (id) => (id > count ? gate('never') : web()),
   })
 
-async function startSticky(t, data) {
-  const app = await launchCapped(t, sticky, { count: 2, data })
+async function startSticky(t, by, count = 2) {
+  const app = await launchCapped(t, sticky, { count, data: { by, count } })
   await app.line('started')
   return app
 }
@@ -104,6 +103,18 @@ test('of ten times 10,000 connections for a hung sticky worker, the excess is cl
   process.kill(app.workers[1].pid, 'SIGCONT')
   await until(() => flood.open.size === 0)
   assert.ok(flood.answered >= 10_000, `${flood.answered}`)
+})
+
+test("a hung sticky worker that is at its limit costs no other slot's client", { skip }, async (t) => {
+  const app = await startSticky(t, undefined, 3)
+  process.kill(app.workers[1].pid, 'SIGSTOP')
+  const flood = new Flood(t, app.port, REQUEST)
+  await flood.add(10_000 + AT_ONCE, 10_000)
+  // Some of these are accepted by the one healthy worker, and must be passed to the other.
+  for (const localAddress of LOOPBACK.filter((address) => slotOf(address, 3) !== 1))
+    assert.equal((await app.get('/', { localAddress })).json.slot, slotOf(localAddress, 3))
+  process.kill(app.workers[1].pid, 'SIGCONT')
+  await until(() => flood.open.size === 0)
 })
 
 test('of ten times 1000 connections for a slot with no worker, the excess is served by another', {

@@ -16,7 +16,7 @@ const LONGEST_WAIT = 10_000
 const LONGEST_WITHOUT_SERVER = 10_000
 /** Past this many, connections do not wait at all. */
 const MOST_WAITING = 1000
-/** Past this many that workers have not taken yet, as when one hangs, connections are closed. */
+/** Past this many that one worker has not taken yet, as when it hangs, its connections are closed. */
 const MOST_SENT = 10_000
 
 /** A connection on its way to a worker. */
@@ -40,6 +40,8 @@ export function dispatchConnections(cluster: Cluster): void {
   const waiting = new Map<Transfer, () => void>()
   /** The connections that have been sent to a worker, which has not yet said that it has them. */
   const adoptions = new Questions<true>()
+  /** How many of those each worker has. */
+  const untaken = new Map<number, { count: number }>()
   let stopping = false
 
   function dispatch(transfer: Transfer): void {
@@ -62,14 +64,19 @@ export function dispatchConnections(cluster: Cluster): void {
     }
     waiting.get(transfer)?.()
     waiting.delete(transfer)
-    if (!target || adoptions.count >= MOST_SENT) transfer.close()
+    if (!target || (untaken.get(target.id)?.count ?? 0) >= MOST_SENT) transfer.close()
     else void sendTo(target, transfer)
   }
 
   /** The master keeps its copy until the worker has the connection, so that a worker which dies first loses none. */
   async function sendTo(worker: WorkerInfo, transfer: Transfer): Promise<void> {
     const send = (ref: number): void => void channel.send(worker, { ...transfer.message, ref }, transfer.handle)
-    if (await adoptions.ask(send, { of: worker.id })) transfer.close()
+    const sent = untaken.get(worker.id) ?? { count: 0 }
+    untaken.set(worker.id, sent)
+    sent.count++
+    const isTaken = await adoptions.ask(send, { of: worker.id })
+    sent.count--
+    if (isTaken) transfer.close()
     else dispatch(transfer)
   }
 
@@ -106,6 +113,7 @@ export function dispatchConnections(cluster: Cluster): void {
   cluster.on('fork', sendOwners).on('ready', sendOwners).on('leave', sendOwners)
   cluster.on('exit', ({ id }) => {
     servers.delete(id)
+    untaken.delete(id)
     adoptions.answerAll(undefined, id)
   })
   cluster.on('stopping', () => {
