@@ -30,9 +30,9 @@ interface Chokidar {
   watch(paths: string[], options: object): NodeJS.EventEmitter & { close(): Promise<void> }
 }
 
-/** Dependencies, logs, anything hidden but .env files, and what editors write beside a file. */
+/** Dependencies, logs, anything hidden but .env files, and what editors write beside a file. `a.log.js` is no log. */
 const ALWAYS_IGNORED =
-  /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?|pid|sw[opx]|tmp)|~)$/
+  /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?(?<!\.[cm]?[jt]sx?)|pid|sw[opx]|tmp)|~)$/
 
 /**
  * Reloads when files change, with the options of `reload()` if that is listed too. Needs the package `chokidar`. An app

@@ -49,6 +49,8 @@ async function reloadBesideIgnoredFiles(t) {
     '.git/x/HEAD',
     'logs/x/today',
     'app.log',
+    'app.log.1',
+    'app.log.json',
     'server.js~',
     'uploads/x/a',
     'lib/a.csv',
@@ -64,6 +66,14 @@ async function reloadBesideIgnoredFiles(t) {
 test('ignored files are not seen', async (t) => {
   const app = await reloadBesideIgnoredFiles(t)
   assert.deepEqual(app.matching(/: (add|change|unlink).*: (?!.*\.env$)/), [])
+})
+
+test('a script is no log, whatever its name', async (t) => {
+  const app = launch(t, watched, { files: { 'server.js': release, 'audit.log.js': '' } })
+  await app.listening()
+  app.write('audit.log.js', 'changed')
+  await app.line(/change: .*audit\.log\.js$/)
+  await app.line('reloaded')
 })
 
 test('ignored folders are never entered', { skip: needs('proc') }, async (t) => {
