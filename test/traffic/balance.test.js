@@ -69,3 +69,32 @@ test('with balance: false, a worker that holds every connection sheds none', asy
     return shed >= 10
   })
 })
+
+test('after keepConnections(), a worker sheds none, though it had reported its connections', async (t) => {
+  const source = ({ throng, web, gate, say }, { port }) =>
+    throng({
+      count: 2,
+      async worker(id, _disconnect, self) {
+        web((id > 1 && (await gate('second'))) || port)
+        process.on('internalMessage', ({ type, count }) => {
+          if (id > 1 || type !== 'shed' || count === 0) return
+          self.keepConnections()
+          say('kept')
+        })
+      },
+    })
+  const app = launch(t, source, { data: { port: await freePort() } })
+  await app.listening()
+  const agents = Array.from({ length: 32 }, () => oneConnection(t))
+  const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
+  await useAll()
+  app.open('second')
+  await app.line('kept')
+  // Each report of the other worker's has the master repeat its order.
+  await until(async () => (await app.get('/', { agent: oneConnection(t) })).json.id === 2)
+  await app.line('kept', 2)
+  assert.deepEqual(
+    (await useAll()).filter(({ headers }) => headers.connection === 'close'),
+    [],
+  )
+})

@@ -10,7 +10,7 @@ import type { DirectSockets } from './listen'
 const LASTING_DELAY = { least: 10, perConnection: 0.05 }
 
 export class WorkerBalance {
-  isOn = true
+  private isOn = true
   private servesHttp = false
   private readonly keptAlive = new ConnectionReport('connections', () =>
     this.isOn && this.servesHttp ? this.connections.keptAlive() : undefined,
@@ -19,13 +19,17 @@ export class WorkerBalance {
 
   constructor(
     private readonly connections: Connections,
-    direct: DirectSockets,
+    private readonly direct: DirectSockets,
   ) {
-    toWorker.on(process, 'shed', ({ count }) => connections.lastResponses.shed(count))
-    toWorker.on(process, 'offer', ({ count }) => {
-      direct.isAboveAverage = count > 0
-      direct.update()
-    })
+    toWorker.on(process, 'shed', ({ count }) => this.isOn && connections.lastResponses.shed(count))
+    toWorker.on(process, 'offer', ({ count }) => this.isOn && this.pauseAccepting(count > 0))
+  }
+
+  /** The master may go on giving orders, from the counts that it has. */
+  turnOff(): void {
+    this.isOn = false
+    this.connections.lastResponses.shed(0)
+    this.pauseAccepting(false)
   }
 
   addServer(server: Server): void {
@@ -38,6 +42,11 @@ export class WorkerBalance {
   connectionsChanged(): void {
     this.keptAlive.schedule()
     this.lasting.schedule()
+  }
+
+  private pauseAccepting(isAboveAverage: boolean): void {
+    this.direct.isAboveAverage = isAboveAverage
+    this.direct.update()
   }
 }
 

@@ -36,9 +36,7 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
 
   return {
     onServer: (listener) => servers.onServer(listener),
-    keepConnections() {
-      if (balance) balance.isOn = false
-    },
+    keepConnections: () => balance?.turnOff(),
     connections: () => servers.connectionCount,
     openRequests: () => connections.openRequests(),
     afterListens: (action) => servers.afterListens(action),
