@@ -31,14 +31,18 @@ export interface Settings {
   /** Runs in the master, and finishes before the first fork. */
   master?: MasterFunction | undefined
   /**
-   * Number of workers, from 0 to 1024. A fraction rounds up. Default: `WEB_CONCURRENCY`, else the CPUs that this
-   * process may use. Where `WEB_MEMORY` is set, in MB, that is lowered to as many as fit into the memory limit. A
-   * `WEB_CONCURRENCY` that Heroku's buildpack has computed is capped by the CPUs, and one that you set is not.
+   * Number of workers, from 0 to 1024. A computed fraction rounds up. Default: `WEB_CONCURRENCY`, else the CPUs that
+   * this process may use. Where `WEB_MEMORY` is set, in MB, the CPUs count only as far as that many workers fit into
+   * the memory limit. A `WEB_CONCURRENCY` that Heroku's buildpack has computed is capped by the CPUs, and one that you
+   * set is not.
    */
   count?: number | string | undefined
   /** Another name for `count`. */
   workers?: number | string | undefined
-  /** Minimum time for which the cluster is kept alive by reforking. Default: `Infinity`. */
+  /**
+   * Minimum time for which the cluster is kept alive by reforking. Without it, workers are reforked for ever, unless
+   * they all keep failing: see `respawn`.
+   */
   lifetime?: Duration | undefined
   /** Time from the stop signal to SIGKILL, which never comes within 500 ms. Default: `5000`. */
   grace?: Duration | undefined
@@ -58,9 +62,9 @@ export interface Settings {
   readyWhen?: 'auto' | 'listening' | 'started' | 'ready' | undefined
   /**
    * The back-off for workers that keep failing soon after their start. The wait doubles from `delay` up to `maxDelay`.
-   * If no worker lasts 5 s for `giveUpAfter`, the master exits 1. A missing module or a syntax error at the first start
-   * ends it at once. With an explicit `lifetime` it never gives up. Default: `{ delay: '100ms', maxDelay: '10s',
-   * giveUpAfter: '1m' }`.
+   * If for `giveUpAfter` no worker stays up for 5 s, or less with a short `maxDelay`, the master exits 1. A missing
+   * module or a syntax error at the first start ends it at once. With an explicit `lifetime` it never gives up.
+   * Default: `{ delay: '100ms', maxDelay: '10s', giveUpAfter: '1m' }`.
    */
   respawn?: { [Key in 'delay' | 'maxDelay' | 'giveUpAfter']?: Duration | undefined } | undefined
   /**
@@ -77,8 +81,9 @@ export interface Settings {
    */
   balance?: boolean | undefined
   /**
-   * `keepAliveTimeout` for HTTP servers that left it at Node's or Fastify's default. Behind a load balancer, set it
-   * above the balancer's idle time-out. Default: `'95s'` on Heroku, whose router's is 90 s, else `false`.
+   * `keepAliveTimeout` for HTTP servers that left it at Node's default. Fastify's default is raised to it, but never
+   * lowered. Behind a load balancer, set it above the balancer's idle time-out. Default: `'95s'` on Heroku, whose
+   * router's is 90 s, else `false`.
    */
   keepAlive?: Duration | false | undefined
   /** Arguments for workers. Default: the master's. */
@@ -140,7 +145,10 @@ export interface ReplaceOptions {
   settle?: Duration | undefined
   /** Time that the old worker gets to finish. Default: the cluster's `grace`. */
   grace?: Duration | undefined
-  /** Called when the successor would be ready. It is not, and takes no traffic, until this resolves. */
+  /**
+   * Called when the successor would be ready, which it is not until this resolves. With direct sockets, it takes no
+   * traffic meanwhile on the addresses that the cluster already serves.
+   */
   check?: ((successor: WorkerInfo) => unknown) | undefined
   /** Called when it has settled. The old worker is retired only if this resolves. */
   confirm?: ((successor: WorkerInfo) => unknown) | undefined
@@ -189,8 +197,9 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   /** The worker that serves a slot, if one is ready. While two share it, that is the older, until it is retired. */
   owner(slot: number): WorkerInfo | undefined
   /**
-   * Whether some ready worker is known to serve: it listens, has declared itself ready, or has gone so long without
-   * listening that it is taken to need no port. That is 10 s, or 30 s if its function is still running.
+   * Whether some ready worker is known to serve: it listens, has declared itself ready, or replaces one that served.
+   * One that has not listened after 10 s, or 30 s if its function is still running, is taken to need no port. Under
+   * `readyWhen: 'started'`, every ready worker counts.
    */
   isServing(): boolean
   /** Changes the number of workers. The highest slots are retired first. */
@@ -215,7 +224,10 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
    * would.
    */
   beforeFork(hook: (fork: Fork) => void): void
-  /** Holds back a stop by signal, with the workers still serving, until `hook` has finished. A later SIGINT calls it again. */
+  /**
+   * Holds back a stop by signal, with the workers still serving, until `hook` has finished. A SIGINT during that wait
+   * calls it again, unless it is a second Ctrl-C, which kills the workers.
+   */
   beforeStop(hook: (signal: string) => unknown): void
   /** Adds a hook that is awaited after the workers are gone, last registered first. The hooks get 1 to 5 s in all. */
   onStop(hook: () => unknown): void

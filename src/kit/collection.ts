@@ -1,6 +1,7 @@
 /**
  * Holds objects that come and go by the thousand, such as connections. A `Set` would make the heap grow by tens of
- * megabytes under load: each table that V8 has outgrown keeps its entries, and the next table, until a full collection.
+ * megabytes under load. V8 keeps replacing a Set's table, and an old table keeps its entries and its successor alive
+ * until the next full garbage collection.
  */
 export class Collection<Item> {
   private readonly items: (Item | undefined)[] = []

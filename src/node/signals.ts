@@ -46,7 +46,7 @@ function openWatcher(signal: NodeJS.Signals, onSignal: () => void): boolean {
   let isBound = false
   const ours = (event: string, ...args: unknown[]): unknown =>
     event === signal ? onSignal() : Reflect.apply(emit, process, [event, ...args])
-  // `bind()` reads a function's length.
+  // This shows whether Node has bound the function, since `bind()` reads its length.
   Object.defineProperty(ours, 'length', {
     get() {
       isBound = true

@@ -113,7 +113,7 @@ export class Connections {
     }
   }
 
-  /** Closes what is no request, and the responses that never end. Returns how many. */
+  /** Closes WebSockets, plain TCP connections, unfinished handshakes and responses that never end. Returns how many. */
   closeEndless(): number {
     const isEndless = (socket: Socket): boolean =>
       speaksHttp1(socket) ? ENDLESS_TYPE.test(sentContentType(socket)) : !carriesHttp2(socket)

@@ -26,7 +26,7 @@ interface HttpEvent {
 export class LastResponses {
   /** How many more connections to end: `Infinity` in a drain. */
   private toEnd = 0
-  private checkHeadHook: ReturnType<typeof onResponseHead> | undefined
+  private headHookWorks: ReturnType<typeof onResponseHead> | undefined
   private canChangeHeads = true
   private isSubscribed = false
   /** Connections that only a drain ends: they carry a login, or their client pipelines and may not retry. */
@@ -45,8 +45,8 @@ export class LastResponses {
 
   /** Call this before the first request if connections may be shed, since only some requests show a login. */
   watchHeads(): void {
-    this.checkHeadHook ??= onResponseHead((response) => this.onHead(response))
-    this.checkHeadHook()
+    this.headHookWorks ??= onResponseHead((response) => this.onHead(response))
+    this.headHookWorks()
   }
 
   /** Ends the next `count` connections that are answered. */
@@ -79,7 +79,7 @@ export class LastResponses {
     })
     if (this.last.get(socket) === 'next') this.endAfter(response, socket)
     // Node's own way, which the app can overrule, and which leaves pipelined requests unanswered.
-    if (!this.canChangeHeads || !this.checkHeadHook?.(before?.response)) response.shouldKeepAlive = false
+    if (!this.canChangeHeads || !this.headHookWorks?.(before?.response)) response.shouldKeepAlive = false
   }
 
   private onHead(response: ServerResponse): void {

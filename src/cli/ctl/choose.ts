@@ -21,8 +21,9 @@ export async function findMaster(target: ClusterSelector): Promise<Master> {
 }
 
 /**
- * The master with `pid`; else the current folder's; else the unit's; else, from a folder of no app, this user's only one.
- * So root takes another user's cluster only from its folder, in its unit or by its pid.
+ * The master with `pid`; else the current folder's; else that of the systemd unit that runs this command; else, from a
+ * folder of no app, this user's only one. So root takes another user's cluster only from its folder, in its unit or by
+ * its pid.
  */
 export function choose(found: Discovery, pid: number | undefined): Master {
   const { masters } = found

@@ -28,7 +28,8 @@ export function mayBeAnApp(folder: string): boolean {
 
 /** Whether the master was started in `folder`, or runs the code that is there. */
 export function isFolderOf({ folders, entry, releases = [], links = [] }: Hello, folder: string): boolean {
-  // Such a link counts only if throngctl was run through it, since it may lead to another app by now.
+  // A symlink that led to the master's folder at its start counts only if throngctl was run through it, since it may
+  // lead to another app by now.
   if (links.includes(join(realPathOf(dirname(folder)) ?? '', basename(folder)))) return true
   // Under the thronged command the entry is in node_modules, which several apps may share.
   const entryFolder = entry && !entry.split(sep).includes('node_modules') ? [dirname(entry)] : []

@@ -27,8 +27,8 @@ export interface Parent {
   forked(child: Child, worker: Worker): void
   /** Its readiness or its sockets may have changed. */
   progressed(child: Child, becameReady: boolean): void
-  /** It no longer serves. `byItself` is false where the master told it to stop, or it died unannounced. */
-  left(child: Child, byItself: boolean): void
+  /** It no longer serves. `hasAnnounced` is true where it began to leave of its own accord, and is still alive. */
+  left(child: Child, hasAnnounced: boolean): void
   exited(child: Child, exit: Exit): void
 }
 
@@ -166,10 +166,10 @@ export class Child implements Member {
     this.stopServing(cause === 'leave' || cause === 'crash')
   }
 
-  private stopServing(byItself: boolean): void {
+  private stopServing(hasAnnounced: boolean): void {
     this.state = 'stopping'
     this.readiness.freeze()
-    this.parent.left(this, byItself)
+    this.parent.left(this, hasAnnounced)
   }
 
   private killAfter(grace: number): void {

@@ -42,7 +42,7 @@ export class Readiness {
   private readonly progress: Progress
   /** Whether it has ever listened or declared itself ready. Without that, it may still be booting though it is ready. */
   private hasServed = false
-  /** If so, this worker is trusted to serve as soon as it is ready. */
+  /** A worker whose predecessor served is trusted to serve as soon as it is ready. */
   private readonly predecessorServed: boolean
   private check: 'due' | 'running' | 'passed'
   private hasLeft = false

@@ -105,12 +105,12 @@ export class Supervisor implements Parent {
     this.checkSlots()
   }
 
-  left(child: Child, byItself: boolean): void {
+  left(child: Child, hasAnnounced: boolean): void {
     if (child.worker) this.traffic.left(child.worker)
     const { stoppedFor, crash } = child.history
     const failure = stoppedFor === 'crash' && crash ? `crashed (${summaryOf(crash)})` : undefined
     // A turn later: if it leaves on a signal that every process got, the master's stop comes first and nothing is forked.
-    if (byItself) void afterPoll(1).then(() => this.pool.left(child, failure))
+    if (hasAnnounced) void afterPoll(1).then(() => this.pool.left(child, failure))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
       if (child.pid) this.events.emit('leave', child.info)

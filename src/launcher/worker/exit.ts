@@ -21,7 +21,7 @@ export async function exitWorker(
 
   // The master's answer proves that it has every message, and has taken back any connection on its way here.
   if (process.connected) await within(times.linger, disconnectFromMaster(worker))
-  // Under throng, whatever was started just before disconnect() finishes.
+  // As under the throng package, work that was started just before disconnect() gets to finish.
   if (app === 'disconnected' && (await runsOutOfWork(linger()))) return void after(timeForBeforeExit(), exit)
   if (app !== 'crashed') await emitBeforeExit(timeForBeforeExit())
   if (app !== 'disconnected') await finishWrites(linger())

@@ -152,7 +152,7 @@ export class WorkerStop {
   /** Resolves when the channel to the master should no longer keep the process alive. */
   private async untilChannelMayUnref(): Promise<void> {
     if (this.config.handlers === 'last' || (await this.drain.untilServersClosed()) > 0) return
-    // With no server to close, an app that has a listener beyond Node's own may be waiting for its master.
+    // With no server to close, an app that has a `message` listener beyond Node's own may be waiting for its master.
     if (process.listenerCount('message') <= 1) return
     this.config.log.info(`worker ${this.worker.id} listens for messages, so it waits for disconnect() or for grace`)
     await this.graceNearlyOver.promise

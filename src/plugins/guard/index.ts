@@ -13,8 +13,8 @@ export interface GuardOptions {
   replace?: boolean | undefined
   /**
    * Whether an error outside any request lets the requests in flight finish. A replacement starts at once, and the
-   * worker runs its `onStop` hooks and exits 1 within `grace`. One with no connection simply crashes. If the app has an
-   * `uncaughtException` listener, that decides instead. Default: `true`.
+   * worker runs its `onStop` hooks and exits 1 within `grace`. One with no connection simply crashes, unless an error
+   * reporter needs time to send. If the app has an `uncaughtException` listener, that decides instead. Default: `true`.
    */
   drain?: boolean | undefined
 }
@@ -23,15 +23,16 @@ export interface GuardOptions {
 const REPLACE_PAUSE = 5000
 
 /**
- * Makes an exception in one request cost that request a 500, and one outside any request cost none. A response that has
- * already begun is cut off instead. An error in an `upgrade` or HTTP/2 `stream` listener counts as outside any request.
+ * Keeps an uncaught error from costing other requests. The request that it came from gets a 500, or is cut off if its
+ * response has begun. An error in an `upgrade` or HTTP/2 `stream` listener counts as outside any request.
  *
  * If the app survives an unhandled rejection, by a listener or a flag, it gets half a second to answer the request
  * itself.
  *
  * With a connection pool that uses callbacks, the wrong request may be blamed, and the right one would hang. So each
- * request that was open at an error gets a 500 if it is still unanswered when the worker's `grace` ends. With `replace:
- * false`, that limit is between `grace` and 30 s.
+ * request that was open at an error gets a 500 if it is still unanswered just before the worker is gone. In a worker
+ * that stays, it gets one after 30 s or `grace`, whichever is longer, unless it is an upload or its response has begun.
+ * With `replace: false`, that wait is `grace` if the blamed request had been answered already.
  */
 export function guard(options?: GuardOptions): Plugin {
   const given = optionsOf('guard', options, ['replace', 'drain'])

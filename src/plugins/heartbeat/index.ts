@@ -21,7 +21,10 @@ export interface HeartbeatOptions {
    * tells a breakpoint from a hang: without it, any worker whose inspector is open is spared. Default: `true`.
    */
   stack?: boolean | undefined
-  /** Functions, or paths of modules that export one, that each worker calls with `self` on each beat. */
+  /**
+   * Functions, or paths of modules that export one, that each worker calls with `self` on each beat until it stops. One
+   * whose last call still runs is skipped.
+   */
   actives?: readonly (Active | string)[] | undefined
 }
 

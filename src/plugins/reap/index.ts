@@ -14,8 +14,8 @@ const LAST_GRACE = 800
 
 /**
  * Ends the processes that a dead worker left behind, such as a browser or ffmpeg: SIGTERM, and SIGKILL 2 s later, or
- * 0.8 s in a stop. One whose environment was emptied, and whose parent has ended, is missed. Outside Linux it warns,
- * and does nothing.
+ * 0.8 s in a stop. One that is `detached`, and is `unref()`ed or has no pipes, is spared. One whose environment was
+ * emptied, and whose parent has ended, is missed. Outside Linux it warns, and does nothing.
  */
 export function reap(options?: Record<string, never>): Plugin {
   optionsOf('reap', options, [])

@@ -13,9 +13,9 @@ export interface RecycleOptions {
   /**
    * Resident memory, in bytes or as a size such as `'450MB'`. It applies once the worker has been under it.
    *
-   * `'auto'` is each worker's share: (the container's limit − 64 MB for the master) / (workers + 1 successor). A
-   * worker's heap is then limited to 1.25 times its share, unless you set `--max-old-space-size`. Its threads and child
-   * processes are not limited.
+   * `'auto'` is each worker's share: (the container's limit − at least 64 MB for the master) / (workers + 1 successor).
+   * A worker's heap is then limited to 1.25 times its share, unless you set `--max-old-space-size` or the share is too
+   * small for the app. Its threads and child processes are not limited.
    */
   memory?: number | string | undefined
   /** HTTP requests answered. Each worker's limit is up to a tenth higher, so that they do not all go together. */

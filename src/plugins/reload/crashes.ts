@@ -3,7 +3,7 @@ import type { Cluster, ClusterEvents, WorkerInfo } from '../../contract'
 import type { ReloadSettings } from './settings'
 
 export class Crashes {
-  /** How the first worker of the new release crashed. A successor that has not taken over fails its replacement instead. */
+  /** The first crash among the new workers that have taken over, in words. An earlier crash fails the replacement instead. */
   firstFailure: string | undefined
   private readonly old: Set<number>
   private readonly lostOld: string[] = []

@@ -11,7 +11,7 @@ interface Started {
   /** The paths that the master was started by, symlinks included, so they lead to the release that is current. */
   readonly paths: Paths
   links: UnfollowedLinks
-  /** The last release that a reload did not abandon. */
+  /** What workers are forked from outside a reload: the last accepted release, or what has overwritten it. */
   good: Release
 }
 
@@ -69,14 +69,14 @@ export class Releases {
   }
 
   /** Gives a release up. Returns the one to go back to, unless that has been overwritten or deleted. */
-  refuse(release: Release): Release | undefined {
+  abandon(release: Release): Release | undefined {
     const started = this.started as Started
     const { good } = started
     this.incoming = undefined
     const canGoBack = good.isOnDisk && !good.sharesFilesWith(release)
     release.close()
     if (canGoBack) return good
-    // Whoever is forked from now on runs the refused code, though with the old variables.
+    // Whoever is forked from now on runs the abandoned code, though with the old variables.
     started.good = new Release(release.generation, started.paths, good.variables)
     good.close()
     return undefined

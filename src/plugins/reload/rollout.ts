@@ -58,7 +58,7 @@ export class Rollout {
   /** Puts the slots back on the last good release where that is possible. Resolves to what runs now, in words. */
   async rollBack(): Promise<string> {
     const { cluster, releases, slots } = this.context
-    const good = this.release && releases.refuse(this.release)
+    const good = this.release && releases.abandon(this.release)
     if (slots.isStopping) return 'nothing is rolled back'
     const started = cluster.workers().filter((worker) => this.isNew(worker) && worker.state !== 'stopping')
     const changed = [...new Set([...this.vacated, ...started.map(({ slot }) => slot)])].sort((a, b) => a - b)
@@ -77,7 +77,7 @@ export class Rollout {
 
   private async upgradeSlot(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {
     const { cluster, settings, releases, slots, tell, isAnotherQueued } = this.context
-    let hasFailedUnforked = false
+    let hasFailedBeforeFork = false
     for (let attempt = 1; slot < cluster.count; attempt++) {
       const successor = new Successor()
       this.successors.add(successor)
@@ -95,8 +95,8 @@ export class Rollout {
         // The master may see that exit before its own copy of the signal, which asks for the next reload.
         const wasSignalled = this.crashes.signalled.delete(slot) && (attempt === 1 || isAnotherQueued())
         // With no fork, what failed was another plugin's replacement or, if it happens again, a `beforeFork` hook.
-        const mayRetry = successor.forked ? wasSignalled : !hasFailedUnforked
-        hasFailedUnforked ||= !successor.forked
+        const mayRetry = successor.forked ? wasSignalled : !hasFailedBeforeFork
+        hasFailedBeforeFork ||= !successor.forked
         if (slots.isStopping || (slot < cluster.count && !mayRetry)) throw await successor.explain(error as Error)
       } finally {
         successor.close()

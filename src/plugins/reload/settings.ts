@@ -19,7 +19,8 @@ export interface ReloadOptions {
   settle?: Duration | undefined
   /**
    * Time after the last slot in which a crash of a new worker still abandons the reload. So does an error for which
-   * guard replaces one. A second reload waits for this time, and a stop does not. Default: `0`.
+   * guard replaces one. The reload is not over until then, so another is queued behind it. A stop cuts it short.
+   * Default: `0`.
    */
   probation?: Duration | undefined
   /** Time for a successor to get ready and pass its check. Default: `'60s'`. */

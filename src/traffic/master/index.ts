@@ -25,6 +25,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const lasting = new Balancer('offer', aboveAverage, { unreported: 0, delay: 0 })
   // A client that is shed must be able to reach every worker, or it comes back to the one that has too many.
   const keptAlive = new Balancer('shed', excess, { onOrder: () => lasting.cancelOrders() })
+  /** The successors that may not accept yet, since they have not passed their check. */
   const held = new WeakSet<Worker>()
   const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()

@@ -83,6 +83,7 @@ export class Acceptor {
     else if (!accepts && !this.cancelPause) this.pause()
   }
 
+  /** Where accepting cannot be paused, a full server gets the connection too, and drops it as under plain Node. */
   private get hasRoom(): boolean {
     return !this.canPause || !isFull(this.server)
   }
@@ -142,11 +143,11 @@ export class Acceptor {
     this.fauxHandle.socket = socket
     onClient(socket, (client) => this.accept(client))
     if (this.state === 'open') this.open()
-    this.empty(earlier)
+    this.serveAndClose(earlier)
   }
 
   /** Serves the clients that wait on a socket which has been replaced, and closes it. */
-  empty(socket: SharedSocket): void {
+  serveAndClose(socket: SharedSocket): void {
     let count = 0
     onClient(socket, (client) => {
       count++

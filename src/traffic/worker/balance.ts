@@ -22,6 +22,7 @@ export class WorkerBalance {
     private readonly direct: DirectSockets,
   ) {
     toWorker.on(process, 'shed', ({ count }) => this.isOn && connections.lastResponses.shed(count))
+    // Despite its name, this is the order to pause accepting.
     toWorker.on(process, 'offer', ({ count }) => this.isOn && this.pauseAccepting(count > 0))
   }
 

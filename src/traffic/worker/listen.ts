@@ -14,13 +14,17 @@ import { Descriptors } from './descriptors'
 /** How long a closed server's last connections may delay the release of its socket. */
 const RELEASE_WAIT = 1000
 
+/**
+ * The listening sockets of `sockets: 'direct'`. It asks the master for them, has an `Acceptor` for each, and holds the
+ * worker's load, which they all go by.
+ */
 export class DirectSockets implements WorkerLoad {
   isAboveAverage = false
   readonly descriptors: Descriptors
   /** By key: the sockets that have been asked for, and what accepts from those that have come. */
   private readonly requests = new Map<string, ListenRequest>()
   private readonly open = new Map<string, Acceptor>()
-  /** The open ones, and those whose socket closed while connections were still waiting for room. */
+  /** The acceptors of the open sockets, and of those that closed while connections were still waiting for room. */
   private acceptors: Acceptor[] = []
   /** The keys of sockets that the app has closed, and that the master has not been told of. */
   private readonly unreleased = new Set<string>()
@@ -46,7 +50,7 @@ export class DirectSockets implements WorkerLoad {
         const [acceptor, socket] = [this.open.get(key), handle as unknown as SharedSocket]
         if (!acceptor) socket.close()
         else if (type === 'rebound') acceptor.replaceSocket(socket)
-        else acceptor.empty(socket)
+        else acceptor.serveAndClose(socket)
       })
     }
   }

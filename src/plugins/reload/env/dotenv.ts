@@ -1,6 +1,6 @@
-// Runs in the master: `.env`, where the master has loaded it and no worker was seen to. Either the workers cannot be
-// watched, or the app runs dotenv in the master alone. Its variables cannot be left for the workers to load then, since
-// they might end up with none. So this is the one case in which a file is read that nobody has named, and the log says so.
+// Runs in the master: `.env`, where the master has its values and no worker was seen to load it. If such a variable were
+// withheld, a worker that has no loader would lack it. So where the workers cannot be watched, or the master alone runs
+// dotenv, the master reads the file for them, and the log says so. Otherwise it only warns when the file has changed.
 import { readFileSync } from 'node:fs'
 import { resolve } from 'node:path'
 import type { Log } from '../../../contract'

@@ -2,18 +2,18 @@
 // A worker inherits the master's environment, which wins over any file. So what the master got from a file is taken out:
 // - named.ts: the files of `env` and `--env-file`. The master reads them again.
 // - loaded.ts: the files that the app loads by itself. Its own loader sets those variables again in the worker.
-// - dotenv.ts: `.env`, where the master has loaded it and no worker was seen to. The master reads it again.
+// - dotenv.ts: `.env`, where the master has loaded it and no worker was seen to. The master reads it again, or warns.
 // All else that the master has is passed on.
 import type { Cluster, Fork } from '../../../contract'
 import { MastersDotenv } from './dotenv'
 import { LoadedFiles, type LoadedVariables } from './loaded'
 import { NamedFiles } from './named'
-import { namesAtStart, namesBefore, type Values } from './real'
+import { guessNamesAtStart, namesAtStart, type Values } from './real'
 
 /** What the workers of one release get on top of the master's environment. */
 export interface Variables {
-  /** From the files that the master reads. */
-  readonly read: Values
+  /** From the files that the master reads. A variable that has left them is removed, unless the app's loader sets it. */
+  readonly fromFiles: Values
   readonly loaded: LoadedVariables
 }
 
@@ -22,7 +22,7 @@ export class Environment {
   private readonly named: NamedFiles
   private readonly loaded: LoadedFiles
   private readonly dotenv: MastersDotenv
-  /** The master's variables that came from the named files, and from `.env`. Any other that it has wins over those files. */
+  /** The master's variables that came from the named files, and from `.env`. Its other variables win over those files. */
   private fromNamed: string[] = []
   private fromDotenv: string[] = []
 
@@ -36,7 +36,7 @@ export class Environment {
   start(execArgv: readonly string[], cwd: string): Variables {
     const named = this.named.start(execArgv, cwd)
     const dotenv = this.named.includes('.env', cwd) ? {} : this.dotenv.start(cwd)
-    const real = this.realNames ?? namesBefore([...named, dotenv].map(Object.keys))
+    const real = this.realNames ?? guessNamesAtStart([...named, dotenv].map(Object.keys))
     const takenFrom = (file: Values): string[] =>
       Object.keys(file).filter((name) => process.env[name] === file[name] && !real.has(name))
     this.fromNamed = named.flatMap(takenFrom)
@@ -49,9 +49,9 @@ export class Environment {
     return this.variablesFrom(this.dotenv.reload(cwd, this.fromDotenv), cwd)
   }
 
-  applyTo(fork: Fork, { read, loaded }: Variables): void {
+  applyTo(fork: Fork, { fromFiles, loaded }: Variables): void {
     const values = this.loaded.valuesFor(fork.slot, loaded)
-    for (const [name, value] of Object.entries(read)) values[name] = value ?? values[name]
+    for (const [name, value] of Object.entries(fromFiles)) values[name] = value ?? values[name]
     for (const [name, value] of Object.entries(values)) if (!(name in fork.env)) fork.env[name] = value
     this.named.removeFlags(fork)
     this.loaded.watch(fork, loaded, this.fromNamed)
@@ -63,7 +63,7 @@ export class Environment {
       this.fromNamed.includes(name) || this.fromDotenv.includes(name) || !Object.hasOwn(process.env, name)
     const entries = Object.entries({ ...removed, ...dotenv, ...this.named.read(cwd) })
     return {
-      read: Object.fromEntries(entries.filter(([name]) => isReplaceable(name))),
+      fromFiles: Object.fromEntries(entries.filter(([name]) => isReplaceable(name))),
       loaded: this.loaded.newRelease(),
     }
   }

@@ -3,7 +3,7 @@
 // without those variables, so that the app's loader sets them again.
 import type { Cluster, Fork } from '../../../contract'
 import { addPreload } from '../find-preload'
-import { namesBefore, type Values } from './real'
+import { guessNamesAtStart, type Values } from './real'
 import { couldGive, ENV_CHANNEL, type EnvReport } from './report'
 
 /** The app's own variables in one release. */
@@ -15,11 +15,11 @@ export interface LoadedVariables {
 }
 
 export class LoadedFiles {
-  /** False until a worker has reported. None can in a bundle, or under Bun, Deno or `--permission`. */
+  /** False until a worker has reported. Workers cannot be watched in a bundle, or under Bun, Deno or `--permission`. */
   hasReport = false
   /** The master's variables that came from files which the workers load too. */
   readonly names = new Set<string>()
-  /** As it was before `master` ran. What the master changes later did not come from the entry file's loader. */
+  /** As it was before the app's `master` function ran. Later changes did not come from the entry file's loader. */
   private readonly initial = { ...process.env }
   /** The workers that are being watched, by id. */
   private readonly watched = new Map<number, LoadedVariables>()
@@ -55,7 +55,7 @@ export class LoadedFiles {
     this.hasReport = true
     const real =
       this.realNames ??
-      namesBefore(files.map((file) => file.map(([name]) => name).filter((name) => name in this.initial)))
+      guessNamesAtStart(files.map((file) => file.map(([name]) => name).filter((name) => name in this.initial)))
     for (const [name, text] of files.flat()) {
       if (!real.has(name) && couldGive(text, this.initial[name])) this.names.add(name)
     }

@@ -18,10 +18,11 @@ export function namesAtStart(): Set<string> | undefined {
 }
 
 /**
- * The names that the process had before it loaded any of `files`, each given as its names. A new variable goes to the
- * end of the environment, and a loader adds all those of a file, in the file's order or in alphabetical order.
+ * For where `namesAtStart` cannot tell: the names that come before those of any of `files`, each given as its names. A
+ * new variable goes to the end of the environment, and a loader adds all those of a file, in the file's order or in
+ * alphabetical order.
  */
-export function namesBefore(files: string[][]): Set<string> {
+export function guessNamesAtStart(files: string[][]): Set<string> {
   const names = Object.keys(process.env)
   const loaded = files.filter((file) => file.length > 0 && file.every((name) => names.includes(name)))
   const firsts = loaded.flatMap((file) => [file[0], file.toSorted()[0]])
