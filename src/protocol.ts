@@ -72,7 +72,10 @@ export type ToWorker =
 export const toMaster = messages<ToMaster>()
 export const toWorker = messages<ToWorker>()
 
-/** Names a socket. The index tells a worker's second `listen(0)` from its first. */
+/**
+ * Names a socket. All workers share one for `listen(0)`, as under Node's cluster, and the index tells a worker's second
+ * `listen(0)` from its first.
+ */
 export function keyOf({ address, port, addressType, fd }: SocketQuery, index: number): string {
   return [address, port, addressType, fd, index].join(':')
 }

@@ -7,7 +7,7 @@ import type { SocketQuery } from '../../node/socket-query'
 
 export class BoundSocket {
   readonly users = new Set<Worker>()
-  /** The TLS ticket keys that all its workers use, and whether an app chose them. */
+  /** The TLS ticket keys that all its workers use, so that sessions outlive a worker, and whether an app chose them. */
   tickets: unknown
   ownTickets = false
   private readonly path: string | undefined
