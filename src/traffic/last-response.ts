@@ -54,14 +54,15 @@ export class LastResponses {
     if (this.toEnd !== Infinity) this.toEnd = count
     if (this.isSubscribed || count === 0) return
     this.isSubscribed = true
-    subscribe('http.server.request.start', (event) => this.onRequest(event as HttpEvent))
     subscribe('http.server.response.finish', (event) => this.onFinish(event as HttpEvent))
   }
 
   /** Ends every connection that is answered from now on. */
   drain(): void {
+    if (this.isDraining) return
     this.watchHeads()
     this.shed(Infinity)
+    subscribe('http.server.request.start', (event) => this.onRequest(event as HttpEvent))
   }
 
   private get isDraining(): boolean {
@@ -69,7 +70,7 @@ export class LastResponses {
   }
 
   private onRequest({ response, socket }: HttpEvent): void {
-    if (!this.isDraining || !this.isOurs(socket)) return
+    if (!this.isOurs(socket)) return
     const { bytesRead } = socket
     const before = this.newest.get(socket)
     this.newest.set(socket, {
