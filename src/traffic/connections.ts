@@ -169,6 +169,7 @@ export class Connections {
     const underTls = new Set(this.sockets.list().map(socketUnder))
     // A socket that was sent to another process never emits `close`, and a TLS socket stands for the one under it.
     this.sockets.removeWhere((socket) => socket.pending || underTls.has(socket))
-    return this.sockets.list()
+    // A socket that one server has handed to another was added by both.
+    return [...new Set(this.sockets.list())]
   }
 }
