@@ -9,7 +9,7 @@ import { readEnvFile } from '../../../kit/env-files'
 import { nodeRequire } from '../../../kit/modules'
 import { isMissing } from '../../../kit/origin'
 import type { LoadedFiles } from './loaded'
-import type { Values } from './real'
+import { removalsOf, type Values } from './real'
 
 const ASSUMED =
   'assuming that the app loads .env, since the master has every variable in it, and reading it for each reload; ' +
@@ -37,7 +37,7 @@ export class MastersDotenv {
       return {}
     }
     this.log.once(ASSUMED)
-    const removed = Object.fromEntries(names.map((name) => [name, undefined]))
+    const removed = removalsOf(names)
     return isMissing(resolve(cwd, '.env')) ? removed : { ...removed, ...readDotenv(cwd) }
   }
 }

@@ -8,7 +8,7 @@ import type { Cluster, Fork } from '../../../contract'
 import { MastersDotenv } from './dotenv'
 import { LoadedFiles, type LoadedVariables } from './loaded'
 import { NamedFiles } from './named'
-import { guessNamesAtStart, namesAtStart, type Values } from './real'
+import { guessNamesAtStart, namesAtStart, removalsOf, type Values } from './real'
 
 /** What the workers of one release get on top of the master's environment. */
 export interface Variables {
@@ -58,10 +58,9 @@ export class Environment {
   }
 
   private variablesFrom(dotenv: Values, cwd: string): Variables {
-    const removed = Object.fromEntries(this.fromNamed.map((name) => [name, undefined]))
     const isReplaceable = (name: string): boolean =>
       this.fromNamed.includes(name) || this.fromDotenv.includes(name) || !Object.hasOwn(process.env, name)
-    const entries = Object.entries({ ...removed, ...dotenv, ...this.named.read(cwd) })
+    const entries = Object.entries({ ...removalsOf(this.fromNamed), ...dotenv, ...this.named.read(cwd) })
     return {
       fromFiles: Object.fromEntries(entries.filter(([name]) => isReplaceable(name))),
       loaded: this.loaded.newRelease(),

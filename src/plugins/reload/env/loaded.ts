@@ -3,7 +3,7 @@
 // without those variables, so that the app's loader sets them again.
 import type { Cluster, Fork } from '../../../contract'
 import { addPreload } from '../find-preload'
-import { guessNamesAtStart, type Values } from './real'
+import { guessNamesAtStart, removalsOf, type Values } from './real'
 import { couldGive, ENV_CHANNEL, type EnvReport } from './report'
 
 /** The app's own variables in one release. */
@@ -38,7 +38,7 @@ export class LoadedFiles {
   }
 
   valuesFor(slot: number, { withheld, bySlot }: LoadedVariables): Values {
-    const values = { ...Object.fromEntries(withheld.map((name) => [name, undefined])), ...bySlot.get(slot) }
+    const values = { ...removalsOf(withheld), ...bySlot.get(slot) }
     return Object.fromEntries(Object.entries(values).filter(([name]) => process.env[name] === this.initial[name]))
   }
 
