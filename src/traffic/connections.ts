@@ -55,6 +55,7 @@ export class Connections {
       const index = this.sockets.add(socket)
       socket.on('close', () => {
         this.sockets.remove(socket, index)
+        this.lastResponses.forget(socket)
         this.onChange()
       })
       this.onChange()

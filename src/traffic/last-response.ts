@@ -1,6 +1,6 @@
 // Ends HTTP/1 connections, for balance or in a drain, by making one response the last of each: it says
 // `Connection: close`, every request before it is answered, and none behind it is run. The app sees none of this.
-import { subscribe } from 'node:diagnostics_channel'
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { logsConnectionIn } from '../kit/logins'
@@ -14,6 +14,7 @@ import {
 } from '../node/http-hooks'
 import { hasLaterRequest, showsState } from '../node/http-state'
 
+const FINISH_CHANNEL = 'http.server.response.finish'
 const REQUEST_LINE_END = / HTTP\/1\.[01]\r\n/g
 
 /** What Node publishes when a request starts, and when its response has finished. */
@@ -28,11 +29,12 @@ export class LastResponses {
   private toEnd = 0
   private headHookWorks: ReturnType<typeof onResponseHead> | undefined
   private canChangeHeads = true
-  private isSubscribed = false
   /** Connections that only a drain ends: they carry a login, or their client pipelines and may not retry. */
   private readonly neverShed = new WeakSet<Socket>()
   /** The last response of each connection that is ending. `next` stands for that of its next request. */
   private readonly last = new WeakMap<Socket, ServerResponse | 'next'>()
+  /** How many connections `last` has. A subscriber slows every response, so there is one only while this is above 0. */
+  private endingCount = 0
   /** In a drain: a connection's newest response, and how many requests began in its read, which `bytesRead` identifies. */
   private readonly newest = new WeakMap<Socket, { response: ServerResponse; bytesRead: number; requests: number }>()
 
@@ -52,9 +54,6 @@ export class LastResponses {
   /** Ends the next `count` connections that are answered. */
   shed(count: number): void {
     if (this.toEnd !== Infinity) this.toEnd = count
-    if (this.isSubscribed || count === 0) return
-    this.isSubscribed = true
-    subscribe('http.server.response.finish', (event) => this.onFinish(event as HttpEvent))
   }
 
   /** Ends every connection that is answered from now on. */
@@ -63,6 +62,11 @@ export class LastResponses {
     this.watchHeads()
     this.shed(Infinity)
     subscribe('http.server.request.start', (event) => this.onRequest(event as HttpEvent))
+  }
+
+  /** Call this when a connection has closed. */
+  forget(socket: Socket): void {
+    if (this.last.delete(socket) && --this.endingCount === 0) unsubscribe(FINISH_CHANNEL, this.onFinish)
   }
 
   private get isDraining(): boolean {
@@ -117,20 +121,26 @@ export class LastResponses {
   private endAfterNewest(socket: Socket): void {
     const response = this.newest.get(socket)?.response
     if (this.isEnding(socket) || !response) return
-    if (response.headersSent) this.last.set(socket, 'next')
+    if (response.headersSent) this.setLast(socket, 'next')
     else this.endAfter(response, socket)
   }
 
   private endAfter(response: ServerResponse, socket: Socket): void {
-    this.last.set(socket, response)
+    this.setLast(socket, response)
     dropLaterRequests(socket)
+  }
+
+  private setLast(socket: Socket, last: ServerResponse | 'next'): void {
+    if (!this.isEnding(socket) && ++this.endingCount === 1) subscribe(FINISH_CHANNEL, this.onFinish)
+    this.last.set(socket, last)
   }
 
   /**
    * Only our side is ended, and only once the request has been read. Closing a socket on which bytes still arrive
    * resets it, and the client may then lose the response. One that never closes its side is left to the idle time-out.
    */
-  private onFinish({ request, response, socket }: HttpEvent): void {
+  private readonly onFinish = (event: unknown): void => {
+    const { request, response, socket } = event as HttpEvent
     if (this.last.get(socket) !== response || response.statusCode < 200) return
     if (request.complete) socket.end()
     else request.once('end', () => socket.end())

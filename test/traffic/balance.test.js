@@ -98,3 +98,25 @@ test('after keepConnections(), a worker sheds none, though it had reported its c
     [],
   )
 })
+
+test('once its shed connections have closed, a worker no longer listens for finished responses', async (t) => {
+  const source = ({ throng, web, gate }, { port }) =>
+    throng(2, async (id) => {
+      const { hasSubscribers } = require('node:diagnostics_channel')
+      const server = require('node:http').createServer((_request, response) => {
+        response.end(JSON.stringify({ id, isWatched: hasSubscribers('http.server.response.finish') }))
+      })
+      web((id > 1 && (await gate('second'))) || port, server)
+    })
+  const app = launch(t, source, { data: { port: await freePort() } })
+  await app.listening()
+  const agents = Array.from({ length: 32 }, () => oneConnection(t))
+  const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
+  await useAll()
+  app.open('second')
+  await until(async () => (await useAll()).some(({ headers }) => headers.connection === 'close'))
+  await until(async () => {
+    const ofFirst = (await useAll()).filter(({ json }) => json.id === 1)
+    return ofFirst.length > 0 && ofFirst.every(({ json }) => !json.isWatched)
+  })
+})
