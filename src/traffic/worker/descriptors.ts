@@ -3,8 +3,11 @@
 import { closeSync, openSync } from 'node:fs'
 import { codeOf } from '../../kit/attempt'
 
-/** The least time between two checks, apart from those that follow an accept. */
-const INTERVAL = 10
+/**
+ * In milliseconds: how often a busy worker checks, and so how long it can drop clients before it notices. Checking more
+ * often costs requests: every 10 ms took about 3% from a hello-world app.
+ */
+const INTERVAL = 25
 
 export class Descriptors {
   areExhausted = false
