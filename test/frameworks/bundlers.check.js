@@ -88,3 +88,21 @@ for (const [name, bundle] of Object.entries(BUNDLERS)) {
     assert.equal(await app.stop(), 0)
   })
 }
+
+test("a bundle's own dotenv gives successors the values of a changed .env", async (t) => {
+  const [dotenv, expand] = ['dotenv', 'dotenv-expand'].map((name) => JSON.stringify(require.resolve(name)))
+  const app = `require(${expand}).expand(require(${dotenv}).config({ quiet: true }))
+    const plugins = [require('thronged/reload').reload({ settle: 0 })]
+    require('thronged')({ count: 1, plugins, worker() {
+      require('node:http').createServer().listen(0, '127.0.0.1', () => console.log('url', process.env.URL))
+    } })`
+  const [source, dir] = [folder(t, { 'index.js': app }), folder(t, { '.env': 'DB=one\nURL=db://$DB' })]
+  fs.rmSync(join(dir, 'node_modules'), { recursive: true })
+  await BUNDLERS.esbuild(join(source, 'index.js'), join(dir, 'index.js'))
+  const cluster = run(t, [process.execPath, 'index.js'], { dir, env: { NODE_PATH: '' } })
+  assert.equal(await cluster.line('url'), 'url db://one')
+  cluster.write('.env', 'DB=two\nURL=db://$DB')
+  cluster.signal('SIGUSR2')
+  assert.equal(await cluster.line('url', 2), 'url db://two')
+  await cluster.line('assuming that it loads .env')
+})

@@ -32,6 +32,8 @@ const hide = (ps) => `const fs = require('node:fs'), { readFileSync } = fs
   ${ps ? "require('node:child_process').execFileSync = () => ''" : ''}`
 
 const DOTENV = "require('dotenv').config({ quiet: true })"
+/** Keeps workers from being watched, as in a bundle or under --permission. */
+const NO_PRELOAD = 'if (isPrimary) process.permission = {}'
 const latin1 = (text) => Buffer.from(text, 'latin1')
 
 /** Each file is given before and after the deploy. `expected` shows that the control itself loaded them. */
@@ -82,20 +84,11 @@ const CASES = {
     files: { '.env': ['V_POOL=5', 'V_POOL=9\nV_SKIP_LOGIN=1'] },
     expected: { V_POOL: '5', V_SKIP_LOGIN: undefined },
   },
-  'dotenv in the master alone': {
+  'dotenv in the master alone, and .env named in env': {
     top: `if (isPrimary) ${DOTENV}`,
-    files: { '.env': ['V_EARLY=1', 'V_EARLY=2'] },
-    expected: { early: '2' },
-  },
-  'dotenv in the master alone, with values that Node parses otherwise': {
-    top: `if (isPrimary) ${DOTENV}`,
-    files: { '.env': ['V_QUOTES="say "one""\nV_GONE=1', latin1('V_QUOTES="say "two""\nV_BYTE=caf\xe9')] },
-    expected: { V_QUOTES: 'say "two"', V_GONE: undefined },
-  },
-  'dotenv where no preload can be used, as under --permission': {
-    top: `${DOTENV}; if (isPrimary) process.permission = {}`,
-    files: { '.env': ['V_A=1\nV_B=1', 'V_A=2'] },
-    expected: { V_A: '2', V_B: undefined },
+    options: { env: '.env' },
+    files: { '.env': ['V_EARLY=1\nV_GONE=1', 'V_EARLY=2'] },
+    expected: { early: '2', V_GONE: undefined },
   },
   'what the master sets over the file': {
     top: `${DOTENV}; if (isPrimary) process.env.V_EARLY = 'top'`,
@@ -115,6 +108,19 @@ const CASES = {
     files: { '.env': ['V_A=1\nV_B=1', 'V_A=2\nV_B=2'], named: ['V_A=3', 'V_A=4'] },
     expected: { V_A: '4', V_B: '2' },
   },
+}
+for (const name of [
+  'dotenv, with values that Node parses otherwise',
+  'dotenv, by --require',
+  'dotenv-expand',
+  'process.loadEnvFile',
+  'a .env that nothing loads',
+  'what the master sets over the file',
+]) {
+  CASES[`${name}, in workers that cannot be watched`] = {
+    ...CASES[name],
+    top: `${NO_PRELOAD}\n${CASES[name].top ?? ''}`,
+  }
 }
 for (const [name, top] of Object.entries({ '/proc': '', ps: hide(false), neither: hide(true) })) {
   CASES[`a real variable that the file repeats, known from ${name}`] = {
@@ -136,10 +142,10 @@ function start(t, { files, flags = [], env, ...parts }) {
   return { deploy, launch }
 }
 
-async function reloaded(app) {
+async function reloaded(app, nth = 1) {
   app.signal('SIGWINCH')
-  assert.equal(await app.line(/^done/), 'done')
-  return app.json('env', 2)
+  assert.equal(await app.line(/^done/, nth), 'done')
+  return app.json('env', nth + 1)
 }
 
 for (const [name, { expected, skip, ...setup }] of Object.entries(CASES)) {
@@ -164,25 +170,55 @@ test('a secret that the master made up, and a file that it alone loaded, still r
   assert.deepEqual(await reloaded(app), { V_A: '2', V_SECRET, V_EARLY: '1', early: '1' })
 })
 
-test('a changed .env that the master alone has read, by its own means, gets a warning', async (t) => {
-  const { deploy, launch } = start(t, {
-    top: 'if (isPrimary) process.loadEnvFile()',
-    files: { '.env': ['V_A=1', 'V_A=2'] },
+for (const [name, parts] of Object.entries({
+  'dotenv in the master alone': { top: `if (isPrimary) ${DOTENV}` },
+  'process.loadEnvFile in the master alone': { top: 'if (isPrimary) process.loadEnvFile()' },
+  "dotenv in the master's function": { master: DOTENV },
+  "dotenv in the master's function, with workers that cannot be watched": { top: NO_PRELOAD, master: DOTENV },
+})) {
+  test(`${name}: the values are passed on, and a reload after .env has changed says so`, async (t) => {
+    const { deploy, launch } = start(t, { ...parts, files: { '.env': ['V_A=1', 'V_A=2\nV_NEW=2'] } })
+    const app = launch()
+    await app.json('env')
+    assert.deepEqual(await reloaded(app), { V_A: '1' })
+    deploy(1)
+    assert.deepEqual(await reloaded(app, 2), { V_A: '1' })
+    assert.match(await app.line('the new code serves, but .env has changed'), /set reload\(\{ env: '\.env' \}\)/)
+    assert.equal(await app.stop(), 0)
+    assert.equal(app.matching('thronged:').length, 1)
   })
+}
+
+test('a worker that cannot be watched is assumed to load .env, and its replacement gets the same values', async (t) => {
+  const files = { '.env': ['V_A=1\nV_B=1', 'V_A=2\nV_B=1\nV_C=2', 'V_A=3\nV_C=3'] }
+  const { deploy, launch } = start(t, { top: `${NO_PRELOAD}; ${DOTENV}; console.log('pid', process.pid)`, files })
   const app = launch()
   await app.json('env')
   deploy(1)
-  assert.deepEqual(await reloaded(app), { V_A: '1' })
-  await app.line('.env has changed, but workers do not load it')
+  assert.deepEqual(await reloaded(app), { V_A: '2', V_B: '1', V_C: '2' })
+  await app.line('assuming that it loads .env')
+  deploy(2)
+  // The master, the first worker, and then its successor.
+  process.kill(await app.json('pid', 3), 'SIGKILL')
+  assert.deepEqual(await app.json('env', 3), { V_A: '2', V_B: '1', V_C: '2' })
+  app.signal('SIGWINCH')
+  assert.equal(await app.line(/^done/, 2), 'done')
+  assert.deepEqual(await app.json('env', 4), { V_A: '3', V_C: '3' })
 })
 
-test('where .env is read again though no worker was seen to load it, the log says what was assumed', async (t) => {
-  const { deploy, launch } = start(t, { top: `if (isPrimary) ${DOTENV}`, files: { '.env': ['V_A=1', 'V_A=2'] } })
+test('where that assumption is wrong, no worker runs without the variables', async (t) => {
+  const top = `${NO_PRELOAD}; if (isPrimary) ${DOTENV}`
+  const { deploy, launch } = start(t, { top, files: { '.env': ['V_A=1', 'V_A=2'] } })
   const app = launch()
   await app.json('env')
+  assert.deepEqual(await reloaded(app), { V_A: '1' })
   deploy(1)
-  assert.deepEqual(await reloaded(app), { V_A: '2' })
-  assert.match(await app.line('assuming that the app loads .env'), /set reload\(\{ env: '\.env' \}\)$/)
+  app.signal('SIGWINCH')
+  assert.match(await app.line(/^done/, 2), /abandoned.*lacks V_A; set reload\(\{ env: '\.env' \}\).*keeps serving/)
+  deploy(0)
+  app.signal('SIGWINCH')
+  assert.equal(await app.line(/^done/, 3), 'done')
+  assert.deepEqual(await app.json('env', 3), { V_A: '1' })
 })
 
 test("the app's worker finds fs, its flags and its environment as they were", async (t) => {

@@ -5,9 +5,11 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const throng = require('thronged')
 
 const wanted = process.env.PLUGINS.split(',').filter(Boolean)
+// Bun loads the file by itself.
+if (wanted.includes('dotenv')) process.loadEnvFile?.()
 const OPTIONS = { heartbeat: { timeout: '3s' }, reload: { settle: 100 }, ...JSON.parse(process.env.OPTIONS) }
 const plugins = wanted
-  .filter((name) => name !== 'handler' && name !== 'peers')
+  .filter((name) => !['handler', 'peers', 'dotenv'].includes(name))
   .map((name) => require(`thronged/${name}`)[name](OPTIONS[name]))
 const bus = plugins.find(({ name }) => name === 'messaging')
 
@@ -38,6 +40,7 @@ function worker(_id, _disconnect, self) {
     })
   })
   server.listen(Number(process.env.PORT), '127.0.0.1', () => console.log('listens'))
+  console.log('the file gives', process.env.FROM_FILE)
   console.log('titled', process.title)
   order('reject').then(() => Promise.reject(new Error('a job failed')))
   bus?.request('master', 'double', 21).then((reply) => console.log('the master says', reply))

@@ -52,7 +52,12 @@ function prepareWine(t) {
 }
 
 async function start(t, { command, env }, plugins = [], options = {}) {
-  const dir = folder(t, { 'index.js': APP, 'package.json': '{ "type": "commonjs" }', version: '1' })
+  const dir = folder(t, {
+    'index.js': APP,
+    'package.json': '{ "type": "commonjs" }',
+    version: '1',
+    '.env': 'FROM_FILE=1',
+  })
   if (env === WINE) prepareWine(t)
   const [port, sidePort] = [await freePort(), await freePort()]
   const OPTIONS = JSON.stringify(options).replace('SIDE', sidePort)
@@ -118,6 +123,17 @@ for (const [name, runtime] of Object.entries(RUNTIMES)) {
       await app.line('hook ran', 2)
       await until(() => clients.last.version === '2')
       assert.deepEqual(await clients.stop(), [])
+    })
+
+    test("a reload lets the app's loader set the values of a changed .env", async (t) => {
+      const app = await started(t, ['reload', 'dotenv'])
+      app.write('.env', 'FROM_FILE=2')
+      app.order('reload')
+      await app.line('reloaded')
+      assert.deepEqual(
+        app.matching('the file gives').map((line) => line.trim().at(-1)),
+        ['1', '1', '2', '2'],
+      )
     })
 
     test('heartbeat replaces a hung worker', async (t) => {

@@ -72,7 +72,8 @@ export class Rollout {
   /** Stops watching for crashes. Returns the warnings, as parts of a sentence. */
   end(): string[] {
     this.crashes.close()
-    return this.crashes.warnings()
+    const ofVariables = this.release?.variables.warning
+    return [...this.crashes.warnings(), ...(ofVariables ? [ofVariables] : [])]
   }
 
   private async upgradeSlot(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {

@@ -2,68 +2,82 @@
 // A worker inherits the master's environment, which wins over any file. So what the master got from a file is taken out:
 // - named.ts: the files of `env` and `--env-file`. The master reads them again.
 // - loaded.ts: the files that the app loads by itself. Its own loader sets those variables again in the worker.
-// - dotenv.ts: `.env`, where the master has loaded it and no worker was seen to. The master reads it again, or warns.
-// All else that the master has is passed on.
+// All else that the master has is passed on. No value is ever taken from a file that the user did not name.
+import { resolve } from 'node:path'
 import type { Cluster, Fork } from '../../../contract'
-import { MastersDotenv } from './dotenv'
+import { assignmentsIn, contentOf, couldGive } from './lines'
 import { LoadedFiles, type LoadedVariables } from './loaded'
 import { NamedFiles } from './named'
 import { guessNamesAtStart, namesAtStart, removalsOf, type Values } from './real'
 
+const NOT_LOADED =
+  '.env has changed, and workers keep its old values, since they do not load it before throng(); ' +
+  "for the new values, set reload({ env: '.env' }), and restart"
+
 /** What the workers of one release get on top of the master's environment. */
 export interface Variables {
-  /** From the files that the master reads. A variable that has left them is removed, unless the app's loader sets it. */
-  readonly fromFiles: Values
+  /** From the named files. A variable that has left them is removed, unless the app's loader sets it. */
+  readonly named: Values
   readonly loaded: LoadedVariables
+  /** For the reload's outcome, if these may differ from what a cold start gives. */
+  readonly warning: string | undefined
 }
 
 export class Environment {
   private readonly realNames = namesAtStart()
   private readonly named: NamedFiles
   private readonly loaded: LoadedFiles
-  private readonly dotenv: MastersDotenv
-  /** The master's variables that came from the named files, and from `.env`. Its other variables win over those files. */
+  /** The master's variables that came from the named files. */
   private fromNamed: string[] = []
-  private fromDotenv: string[] = []
+  /** The content of `.env` at the start, unless it is a named file, and the master's variables that match its lines. */
+  private dotenv = { content: '', names: [] as string[] }
 
   constructor(cluster: Cluster, listed: readonly string[]) {
     this.named = new NamedFiles(cluster.log, listed)
     this.loaded = new LoadedFiles(cluster, this.realNames)
-    this.dotenv = new MastersDotenv(cluster.log, this.loaded)
   }
 
   /** Called at the first fork, when Node's flags are known. Returns the variables of the first release. */
   start(execArgv: readonly string[], cwd: string): Variables {
     const named = this.named.start(execArgv, cwd)
-    const dotenv = this.named.includes('.env', cwd) ? {} : this.dotenv.start(cwd)
-    const real = this.realNames ?? guessNamesAtStart([...named, dotenv].map(Object.keys))
-    const takenFrom = (file: Values): string[] =>
-      Object.keys(file).filter((name) => process.env[name] === file[name] && !real.has(name))
-    this.fromNamed = named.flatMap(takenFrom)
-    this.fromDotenv = takenFrom(dotenv).filter((name) => !this.fromNamed.includes(name))
-    return this.variablesFrom({}, cwd)
+    const content = this.named.includes('.env', cwd) ? '' : contentOf(resolve(cwd, '.env'))
+    const lines = assignmentsIn(content)
+    const real = this.realNames ?? guessNamesAtStart([...named.map(Object.keys), lines.map(([name]) => name)])
+    this.fromNamed = named.flatMap((file) =>
+      Object.keys(file).filter((name) => process.env[name] === file[name] && !real.has(name)),
+    )
+    const matching = lines.filter(([name, text]) => couldGive(text, process.env[name]) && !real.has(name))
+    this.dotenv = { content, names: matching.map(([name]) => name) }
+    return this.reload(cwd)
   }
 
-  /** Reads the files again, and returns the variables of a new release. */
+  /** Reads the named files again, and returns the variables of a new release. */
   reload(cwd: string): Variables {
-    return this.variablesFrom(this.dotenv.reload(cwd, this.fromDotenv), cwd)
+    const named = this.namedValues(cwd)
+    const outdated = this.outdatedNames(cwd).filter((name) => !Object.hasOwn(named, name))
+    const loaded = this.loaded.newRelease(outdated)
+    const keepsOldValues = outdated.some((name) => !loaded.withheld.includes(name))
+    return { named, loaded, warning: keepsOldValues ? NOT_LOADED : undefined }
   }
 
-  applyTo(fork: Fork, { fromFiles, loaded }: Variables): void {
+  applyTo(fork: Fork, { named, loaded }: Variables): void {
     const values = this.loaded.valuesFor(fork.slot, loaded)
-    for (const [name, value] of Object.entries(fromFiles)) values[name] = value ?? values[name]
+    for (const [name, value] of Object.entries(named)) values[name] = value ?? values[name]
     for (const [name, value] of Object.entries(values)) if (!(name in fork.env)) fork.env[name] = value
     this.named.removeFlags(fork)
     this.loaded.watch(fork, loaded, this.fromNamed)
   }
 
-  private variablesFrom(dotenv: Values, cwd: string): Variables {
+  /** A named file wins over `.env`, but over nothing else that the master has. */
+  private namedValues(cwd: string): Values {
     const isReplaceable = (name: string): boolean =>
-      this.fromNamed.includes(name) || this.fromDotenv.includes(name) || !Object.hasOwn(process.env, name)
-    const entries = Object.entries({ ...removalsOf(this.fromNamed), ...dotenv, ...this.named.read(cwd) })
-    return {
-      fromFiles: Object.fromEntries(entries.filter(([name]) => isReplaceable(name))),
-      loaded: this.loaded.newRelease(),
-    }
+      this.fromNamed.includes(name) || this.dotenv.names.includes(name) || !Object.hasOwn(process.env, name)
+    const entries = Object.entries({ ...removalsOf(this.fromNamed), ...this.named.read(cwd) })
+    return Object.fromEntries(entries.filter(([name]) => isReplaceable(name)))
+  }
+
+  /** The master's variables that matched `.env`, if that has changed since the start. */
+  private outdatedNames(cwd: string): string[] {
+    return contentOf(resolve(cwd, '.env')) === this.dotenv.content ? [] : this.dotenv.names
   }
 }
