@@ -33,9 +33,9 @@ export class LastResponses {
   private readonly neverShed = new WeakSet<Socket>()
   /** The last response of each connection that is ending. `next` stands for that of its next request. */
   private readonly last = new WeakMap<Socket, ServerResponse | 'next'>()
-  /** How many connections `last` has. A subscriber slows every response, so there is one only while this is above 0. */
+  /** How many connections are ending. Subscribing to `FINISH_CHANNEL` slows every response, so it lasts only while some are. */
   private endingCount = 0
-  /** In a drain: a connection's newest response, and how many requests began in its read, which `bytesRead` identifies. */
+  /** In a drain: a connection's newest response, the socket's `bytesRead` when it began, and how many began at that count. */
   private readonly newest = new WeakMap<Socket, { response: ServerResponse; bytesRead: number; requests: number }>()
 
   /** `isOurs` tells the HTTP/1 connections of the servers that are watched from any others in the process. */
@@ -48,6 +48,7 @@ export class LastResponses {
   /** Call this before the first request if connections may be shed, since only some requests show a login. */
   watchHeads(): void {
     this.headHookWorks ??= onResponseHead((response) => this.onHead(response))
+    // Warns if it does not.
     this.headHookWorks()
   }
 

@@ -2,7 +2,7 @@
 // It imports nothing of the package, whose version may not be the worker's.
 import fs from 'node:fs'
 
-/** The master stops reading when the successor has taken over, so no more is written than a pipe holds. */
+/** Limits for `sendErrors`. The master reads its pipe only during a reload, so no more is written than a pipe holds. */
 const MOST = { errors: 4, characters: 4000 }
 /** An app that reads more files than this before it calls throng() is taken to have read its env files by then. */
 const MOST_FILES = 1000

@@ -22,7 +22,7 @@ export class Descriptors {
     this.isWatching = true
   }
 
-  /** The kernel gives out the lowest free descriptor, so as a rule only a new highest one can have been the last. */
+  /** The kernel gives out the lowest free descriptor, so as a rule only a new highest one can have been the last free one. */
   noteAccepted(fd: number): void {
     if (fd < this.highestAccepted && !this.wereEverExhausted) return
     this.highestAccepted = fd

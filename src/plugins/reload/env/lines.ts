@@ -8,7 +8,7 @@ export type Assignment = [name: string, text: string]
 /** In bytes. A larger file is no env file. */
 const LARGEST_FILE = 2 ** 20
 
-/** Empty if the file is missing or cannot be an env file. Only its ASCII characters are right. */
+/** Empty if the file is missing or cannot be an env file. The encoding is not known, so characters beyond ASCII are garbled. */
 export function contentOf(path: string | URL): string {
   const stats = attempt(() => statSync(path))
   if (!stats?.isFile() || stats.size > LARGEST_FILE) return ''
@@ -30,5 +30,7 @@ export function couldGive(text: string, value: string | undefined): boolean {
   if (/[$\\]|encrypted:/.test(text)) return true
   const letters = (part: string): string => part.replace(/[^a-z\d]/gi, '')
   const firstLine = letters(value.replace(/[\r\n].*/s, ''))
-  return text.split('#').some((_, last, parts) => letters(parts.slice(0, last + 1).join('')) === firstLine)
+  // Any `#` may begin a comment, or be a part of the value.
+  const parts = text.split('#')
+  return parts.some((_, last) => letters(parts.slice(0, last + 1).join('')) === firstLine)
 }

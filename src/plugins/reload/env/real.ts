@@ -1,4 +1,4 @@
-// Runs in the master: which variables the process was started with, as against those that it has set since.
+// Runs in the master: which variables are real, meaning that the process was started with them, as against those that it has added since.
 import { execFileSync } from 'node:child_process'
 import { attempt } from '../../../kit/attempt'
 import { readText } from '../../../kit/files'
@@ -22,9 +22,9 @@ export function namesAtStart(): Set<string> | undefined {
 }
 
 /**
- * For where `namesAtStart` cannot tell: the names that come before those of any of `files`, each given as its names. A
- * new variable goes to the end of the environment, and a loader adds all those of a file, in the file's order or in
- * alphabetical order.
+ * For where `namesAtStart` cannot tell. `files` has the names in each env file. A new variable goes to the end of the
+ * environment, and a loader adds all those of a file, in the file's order or in alphabetical order. So the real variables
+ * are those that come before the first name of any file.
  */
 export function guessNamesAtStart(files: string[][]): Set<string> {
   const names = Object.keys(process.env)
