@@ -74,6 +74,11 @@ const CASES = {
     files: { '.env': ['V_A=1\nV_B=1', 'V_A=2\nV_B=2'], '.env.production': ['V_A=3', 'V_B=4'] },
     expected: { V_A: '2', V_B: '4' },
   },
+  'dotenv, and an example file that still has a removed name': {
+    top: `${DOTENV}; require('node:fs').readFileSync('.env.example')`,
+    files: { '.env': ['V_A=1\nV_B=1', 'V_A=2'], '.env.example': ['V_A=\nV_B=', 'V_A=\nV_B='] },
+    expected: { V_A: '2', V_B: undefined },
+  },
   'process.loadEnvFile': {
     top: 'process.loadEnvFile()',
     files: { '.env': ['V_A=1\nV_B=1', 'V_A=2'] },
@@ -170,20 +175,21 @@ test('a secret that the master made up, and a file that it alone loaded, still r
   assert.deepEqual(await reloaded(app), { V_A: '2', V_SECRET, V_EARLY: '1', early: '1' })
 })
 
-for (const [name, parts] of Object.entries({
+for (const [name, { before = 'V_A=1', ...parts }] of Object.entries({
   'dotenv in the master alone': { top: `if (isPrimary) ${DOTENV}` },
   'process.loadEnvFile in the master alone': { top: 'if (isPrimary) process.loadEnvFile()' },
+  'a value that the app changes after loading it': { top: `${DOTENV}; process.env.V_A = '1'`, before: 'V_A=one' },
   "dotenv in the master's function": { master: DOTENV },
   "dotenv in the master's function, with workers that cannot be watched": { top: NO_PRELOAD, master: DOTENV },
 })) {
   test(`${name}: the values are passed on, and a reload after .env has changed says so`, async (t) => {
-    const { deploy, launch } = start(t, { ...parts, files: { '.env': ['V_A=1', 'V_A=2\nV_NEW=2'] } })
+    const { deploy, launch } = start(t, { ...parts, files: { '.env': [before, 'V_A=2'] } })
     const app = launch()
     await app.json('env')
     assert.deepEqual(await reloaded(app), { V_A: '1' })
     deploy(1)
     assert.deepEqual(await reloaded(app, 2), { V_A: '1' })
-    assert.match(await app.line('the new code serves, but .env has changed'), /set reload\(\{ env: '\.env' \}\)/)
+    assert.match(await app.line('the new code serves, but .env has changed'), /value of V_A until a restart/)
     assert.equal(await app.stop(), 0)
     assert.equal(app.matching('thronged:').length, 1)
   })
@@ -206,26 +212,40 @@ test('a worker that cannot be watched is assumed to load .env, and its replaceme
   assert.deepEqual(await app.json('env', 4), { V_A: '3', V_C: '3' })
 })
 
-test('where that assumption is wrong, no worker runs without the variables', async (t) => {
-  const top = `${NO_PRELOAD}; if (isPrimary) ${DOTENV}`
-  const { deploy, launch } = start(t, { top, files: { '.env': ['V_A=1', 'V_A=2'] } })
+for (const [name, top] of Object.entries({
+  'cannot be watched': NO_PRELOAD,
+  'only read it': "require('dotenv').parse(require('node:fs').readFileSync('.env'))",
+})) {
+  test(`where the master alone loads .env and workers ${name}, none runs without its variables`, async (t) => {
+    const files = { '.env': ['V_A=1', 'V_A=2'] }
+    const { deploy, launch } = start(t, { top: `${top}; if (isPrimary) ${DOTENV}`, files })
+    const app = launch()
+    await app.json('env')
+    deploy(1)
+    app.signal('SIGWINCH')
+    assert.match(await app.line(/^done/), /abandoned.*lacks V_A.*reload again/)
+    app.signal('SIGWINCH')
+    assert.equal(await app.line(/^done/, 2), 'done')
+    assert.deepEqual(await app.json('env', 2), { V_A: '1' })
+    await app.line("workers keep the master's value of V_A")
+  })
+}
+
+test('a reload says which expanded values it cannot renew from a named .env, in workers that cannot be watched', async (t) => {
+  const { top, files } = CASES['dotenv-expand']
+  const { deploy, launch } = start(t, { top: `${NO_PRELOAD}; ${top}`, files, options: { env: '.env' } })
   const app = launch()
   await app.json('env')
-  assert.deepEqual(await reloaded(app), { V_A: '1' })
   deploy(1)
-  app.signal('SIGWINCH')
-  assert.match(await app.line(/^done/, 2), /abandoned.*lacks V_A; set reload\(\{ env: '\.env' \}\).*keeps serving/)
-  deploy(0)
-  app.signal('SIGWINCH')
-  assert.equal(await app.line(/^done/, 3), 'done')
-  assert.deepEqual(await app.json('env', 3), { V_A: '1' })
+  assert.deepEqual(await reloaded(app), { V_HOST: 'two', V_URL: 'db://one' })
+  await app.line("workers keep the master's value of V_URL until")
 })
 
 test("the app's worker finds fs, its flags and its environment as they were", async (t) => {
   const main = ({ throng, say }) => {
     process.loadEnvFile()
     const worker = () => {
-      const ours = Object.keys(process.env).filter((name) => /^THRONGED_(LIST|ERRORS)/.test(name))
+      const ours = Object.keys(process.env).filter((name) => /^THRONGED_(LIST|ERRORS|WITHHELD)/.test(name))
       say(
         'found',
         JSON.stringify([require('node:util').types.isProxy(require('node:fs').readFileSync), process.execArgv, ours]),

@@ -2,25 +2,24 @@
 // Each worker reports the files that it read (report.ts), which shows what the master got from them. A new release starts
 // without those variables, so that the app's loader sets them again.
 // Workers cannot be watched in a bundle, or under Bun, Deno or `--permission`. If `.env` has changed there, the app is
-// assumed to load that file, and a worker that turns out not to fails before it serves.
+// assumed to load that file. A worker that does not get the variables back fails before it serves.
 import { resolve } from 'node:path'
 import type { Cluster, Fork } from '../../../contract'
 import { addPreload } from '../find-preload'
 import { couldGive } from './lines'
 import { guessNamesAtStart, removalsOf, type Values } from './real'
-import { type Assumption, ENV_CHANNEL, type EnvReport } from './report'
+import { ENV_CHANNEL, type EnvReport, type Withheld } from './report'
 
 const ASSUMED =
-  '.env has changed, and thronged cannot see which files the app loads; assuming that it loads .env before throng(). ' +
-  "If it does not, set reload({ env: '.env' }), and restart"
+  '.env has changed, and thronged cannot see which files the app loads; assuming that it loads .env before throng()'
 
 /** The app's own variables in one release. */
 export interface LoadedVariables {
   /** The names that the app's loader is to set again. */
   readonly withheld: readonly string[]
-  /** Those of them that no worker was seen to load. */
-  readonly assumed: readonly string[]
-  /** What the loader set in each slot's first worker. A replacement gets the same, whatever has become of the files. */
+  /** Whether some of them are withheld although no worker was seen to load them. */
+  readonly isAssumed: boolean
+  /** What the loader set in each slot's first worker. A replacement inherits these values, whatever the files say by then. */
   readonly bySlot: Map<number, Values>
 }
 
@@ -28,6 +27,8 @@ export class LoadedFiles {
   private hasWatchedWorker = false
   /** The master's variables that came from files which the workers were seen to load too. */
   private readonly names = new Set<string>()
+  /** Those that a worker did not load again after all. They are never withheld again. */
+  private readonly passedOn = new Set<string>()
   /** As it was before the app's `master` function ran. Later changes did not come from the entry file's loader. */
   private readonly initial = { ...process.env }
   /** The release of each worker whose report is awaited, by the worker's id. */
@@ -44,11 +45,14 @@ export class LoadedFiles {
 
   /** `outdated` are the master's variables that matched `.env` before it changed. */
   newRelease(outdated: readonly string[]): LoadedVariables {
-    const assumed = this.hasWatchedWorker ? [] : outdated.filter((name) => name in this.initial)
-    if (assumed.length > 0) this.cluster.log.once(ASSUMED)
-    return { withheld: [...this.names, ...assumed], assumed, bySlot: new Map() }
+    const candidates = this.hasWatchedWorker ? [...this.names] : outdated.filter((name) => name in this.initial)
+    const withheld = candidates.filter((name) => !this.passedOn.has(name))
+    const isAssumed = !this.hasWatchedWorker && withheld.length > 0
+    if (isAssumed) this.cluster.log.once(ASSUMED)
+    return { withheld, isAssumed, bySlot: new Map() }
   }
 
+  /** Leaves out a variable that the master has changed since it called throng(), so that the new value is passed on. */
   valuesFor(slot: number, { withheld, bySlot }: LoadedVariables): Values {
     const values = { ...removalsOf(withheld), ...bySlot.get(slot) }
     return Object.fromEntries(Object.entries(values).filter(([name]) => process.env[name] === this.initial[name]))
@@ -60,18 +64,23 @@ export class LoadedFiles {
       this.realNames?.has(name) || fromNamedFiles.includes(name) || name.startsWith('THRONGED_')
     if (variables.bySlot.has(fork.slot) || Object.keys(this.initial).every(isAccountedFor)) return
     if (addPreload(fork)) fork.env.THRONGED_LIST_READS = '1'
-    if (variables.assumed.length > 0) {
-      const assumption: Assumption = { path: resolve(fork.cwd ?? '.', '.env'), names: variables.assumed }
-      fork.env.THRONGED_ASSUMED = JSON.stringify(assumption)
+    if (variables.withheld.length > 0) {
+      const withheld: Withheld = {
+        names: variables.withheld.filter((name) => fork.env[name] === undefined && name in fork.env),
+        assumedFile: variables.isAssumed ? resolve(fork.cwd ?? '.', '.env') : undefined,
+      }
+      fork.env.THRONGED_WITHHELD = JSON.stringify(withheld)
     }
     fork.onStart(({ id }) => this.reporting.set(id, variables))
   }
 
-  private onReport({ files, values }: EnvReport, id: number, slot: number): void {
+  private onReport({ files, values, missing = [] }: EnvReport, id: number, slot: number): void {
+    for (const name of missing) this.passedOn.add(name)
     const variables = this.reporting.get(id)
-    if (!variables) return
-    if (variables.assumed.length === 0) this.learnNames(files)
-    variables.bySlot.set(slot, this.names.size > 0 || variables.assumed.length > 0 ? values : {})
+    if (!variables || missing.length > 0) return
+    if (!variables.isAssumed) this.learnNames(files)
+    // If the master got nothing from the files, each worker loads them for itself, as without this plugin.
+    variables.bySlot.set(slot, this.names.size > 0 || variables.isAssumed ? values : {})
   }
 
   private learnNames(files: EnvReport['files']): void {
