@@ -206,7 +206,7 @@ test('it finds, lists and waits for a master of an earlier version', async (t) =
 })
 
 test("root reaches another user's cluster from its folder, and says whose it is", {
-  skip: needs('root'),
+  skip: needs('root', 'setuid'),
 }, async (t) => {
   const [tmp, dir] = [shortFolder(t), folder(t)]
   for (const path of [tmp, dir]) fs.chmodSync(path, 0o777)

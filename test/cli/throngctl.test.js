@@ -235,7 +235,7 @@ test('with no writable folder there is a warning, and the cluster runs on', asyn
   assert.equal(await app.stop(), 0)
 })
 
-test('a worker that identity() demoted cannot connect', { skip: needs('root') }, async (t) => {
+test('a worker that identity() demoted cannot connect', { skip: needs('root', 'setuid') }, async (t) => {
   const dir = folder(t)
   const TMPDIR = shortFolder(t)
   for (const path of [dir, TMPDIR]) fs.chmodSync(path, 0o755)

@@ -7,9 +7,10 @@ const { test } = require('node:test')
 const { io } = require('socket.io-client')
 const { freePort, request } = require('../support/client')
 const { ROOT, folder, run, until } = require('../support/launch')
+const { needs } = require('../support/needs')
 
-function example(name, check, entry = 'index.js') {
-  test(name, async (t) => {
+function example(name, check, { entry = 'index.js', skip } = {}) {
+  test(name, { skip }, async (t) => {
     const [dir, port, sidePort] = [folder(t), await freePort(), await freePort()]
     fs.cpSync(join(ROOT, 'examples', name), dir, { recursive: true })
     const env = { PORT: port, HEALTH_PORT: sidePort, METRICS_PORT: sidePort, WEB_CONCURRENCY: name === 'chat' ? 2 : 1 }
@@ -25,7 +26,7 @@ function example(name, check, entry = 'index.js') {
 
 example('serve', ({ text }) => assert.equal(text, 'Hello from slot 0\n'))
 
-example('command', ({ text }) => assert.match(text, /^Hello from an app/), join(ROOT, 'dist/cli/main.js'))
+example('command', ({ text }) => assert.match(text, /^Hello from an app/), { entry: join(ROOT, 'dist/cli/main.js') })
 
 example('reload', async ({ app, edit, serves }) => {
   await app.line(`kill -USR2 ${app.pid}`)
@@ -66,7 +67,7 @@ example('guard', async ({ app }) => {
   assert.deepEqual([(await app.get('/bug')).status, (await app.get()).text], [500, 'fine\n'])
 })
 
-example('identity', ({ text }) => assert.match(text, /^demo: worker 0, uid [1-9]/))
+example('identity', ({ text }) => assert.match(text, /^demo: worker 0, uid [1-9]/), { skip: needs('setuid') })
 
 example('messaging', async ({ app, text }) =>
   assert.deepEqual([text, (await app.get()).text], ['visit 1\n', 'visit 2\n']),

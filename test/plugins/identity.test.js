@@ -4,7 +4,7 @@ const { test } = require('node:test')
 const { launch } = require('../support/launch')
 const { needs } = require('../support/needs')
 
-const skip = needs('root')
+const skip = needs('root', 'setuid')
 const sh = (...command) => execFileSync(command[0], command.slice(1), { encoding: 'utf8' }).trim()
 
 const identified = ({ throng, web, say }, { port = 0, ...options }) => {
@@ -27,7 +27,7 @@ test('ps shows the titles', async (t) => {
 })
 
 // In a network namespace of its own, so that port 80 is free and nobody else's.
-const ownNetwork = needs('root', 'networkNamespace', 'ip', 'setpriv')
+const ownNetwork = needs('root', 'setuid', 'networkNamespace', 'ip', 'setpriv')
 test('a worker gives up root and its groups, and still listens on port 80', { skip: ownNetwork }, async (t) => {
   const app = launch(t, identified, {
     data: { user: 'nobody', port: 80 },

@@ -27,6 +27,8 @@ const program = (name, ...args) => [name, () => succeeds(name, ...args)]
 /** For each name, what a reason calls it, and how to tell whether this machine has it. */
 const NEEDS = {
   root: ['root', () => process.getuid() === 0],
+  // A Node 20 that uses the system's libuv refuses it, even to root.
+  setuid: ['a Node that allows setuid', () => succeeds(process.execPath, '-e', 'process.setuid(process.getuid())')],
   linux: ['Linux', () => process.platform === 'linux'],
   proc: ['/proc', hasProc],
   shm: ['/dev/shm', () => succeeds('test', '-w', '/dev/shm')],
