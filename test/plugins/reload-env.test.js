@@ -179,6 +179,7 @@ for (const [name, { before = 'V_A=1', ...parts }] of Object.entries({
   'dotenv in the master alone': { top: `if (isPrimary) ${DOTENV}` },
   'process.loadEnvFile in the master alone': { top: 'if (isPrimary) process.loadEnvFile()' },
   'a value that the app changes after loading it': { top: `${DOTENV}; process.env.V_A = '1'`, before: 'V_A=one' },
+  "a default of the app's, for a name that .env gets later": { top: `${DOTENV}; process.env.V_A ??= '1'`, before: '' },
   "dotenv in the master's function": { master: DOTENV },
   "dotenv in the master's function, with workers that cannot be watched": { top: NO_PRELOAD, master: DOTENV },
 })) {

@@ -49,7 +49,7 @@ export class Releases {
     const { started } = this
     if (!started) return undefined
     started.links.refuseIfSwitched(from)
-    const variables = this.environment.reload(started.paths.cwd)
+    const variables = this.environment.newRelease(started.paths.cwd)
     const release = new Release(++this.generations, started.paths, variables)
     this.incoming = { release, slots: new Set() }
     return release

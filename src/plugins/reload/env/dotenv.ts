@@ -2,28 +2,33 @@
 import { resolve } from 'node:path'
 import { assignmentsIn, contentOf, couldGive } from './lines'
 
+/** The file `.env` as it was at the start. It has nothing to do with the dotenv package. */
 export class DotenvFile {
   /** The variables whose value could have come from the file. */
   readonly matching: string[]
-  /** Those that the file names, but to which the master has given another value. */
-  private readonly overwritten: string[]
 
-  /** `content` is the file's at the start, and `realNames` are the variables that the master was started with. */
+  /** `realNames` are the variables that the master was started with. */
   constructor(
     private readonly content: string,
-    realNames: ReadonlySet<string>,
+    private readonly realNames: ReadonlySet<string>,
   ) {
-    const lines = assignmentsIn(content).filter(([name]) => Object.hasOwn(process.env, name) && !realNames.has(name))
-    this.matching = lines.filter(([name, text]) => couldGive(text, process.env[name])).map(([name]) => name)
-    this.overwritten = lines.map(([name]) => name).filter((name) => !this.matching.includes(name))
+    this.matching = assignmentsIn(content)
+      .filter(([name, text]) => !realNames.has(name) && couldGive(text, process.env[name]))
+      .map(([name]) => name)
   }
 
-  /** Any change may concern all the matching variables, since a value can span lines or refer to another. */
-  outdatedNames(cwd: string): string[] {
+  /**
+   * The master's variables that a cold start might now set otherwise. First come those whose line has changed, and then
+   * the other matching ones, since a value can span lines or refer to another.
+   */
+  possiblyOutdated(cwd: string): string[] {
     const content = dotenvIn(cwd)
     if (content === this.content) return []
     const [before, now] = [new Map(assignmentsIn(this.content)), new Map(assignmentsIn(content))]
-    return [...this.matching, ...this.overwritten.filter((name) => before.get(name) !== now.get(name))]
+    const edited = Object.keys(process.env).filter(
+      (name) => !this.realNames.has(name) && before.get(name) !== now.get(name),
+    )
+    return [...new Set([...edited, ...this.matching])]
   }
 }
 

@@ -9,7 +9,8 @@ import { DotenvFile, dotenvIn } from './dotenv'
 import { assignmentsIn } from './lines'
 import { LoadedFiles, type LoadedVariables } from './loaded'
 import { NamedFiles } from './named'
-import { guessNamesAtStart, namesAtStart, removalsOf, type Values } from './real'
+import { guessNamesAtStart, namesAtStart } from './real'
+import { removalsOf, type Values } from './values'
 
 /** What the workers of one release get on top of the master's environment. */
 export interface Variables {
@@ -43,14 +44,14 @@ export class Environment {
       Object.keys(file).filter((name) => process.env[name] === file[name] && !real.has(name)),
     )
     this.dotenvFile = new DotenvFile(content, real)
-    return this.reload(cwd)
+    return this.newRelease(cwd)
   }
 
   /** Reads the named files again, and returns the variables of a new release. */
-  reload(cwd: string): Variables {
+  newRelease(cwd: string): Variables {
     const fromDotenv = this.named.includes('.env', cwd) ? [] : this.dotenvFile.matching
     const named = this.namedValues(cwd, [...this.fromNamed, ...fromDotenv])
-    const outdated = this.dotenvFile.outdatedNames(cwd).filter((name) => !Object.hasOwn(named, name))
+    const outdated = this.dotenvFile.possiblyOutdated(cwd).filter((name) => !Object.hasOwn(named, name))
     const loaded = this.loaded.newRelease(outdated.filter((name) => fromDotenv.includes(name)))
     return { named, loaded, warning: warningOf(outdated.filter((name) => !loaded.withheld.includes(name))) }
   }

@@ -7,8 +7,9 @@ import { resolve } from 'node:path'
 import type { Cluster, Fork } from '../../../contract'
 import { addPreload } from '../find-preload'
 import { couldGive } from './lines'
-import { guessNamesAtStart, removalsOf, type Values } from './real'
+import { guessNamesAtStart } from './real'
 import { ENV_CHANNEL, type EnvReport, type Withheld } from './report'
+import { removalsOf, type Values } from './values'
 
 const ASSUMED =
   '.env has changed, and thronged cannot see which files the app loads; assuming that it loads .env before throng()'
@@ -26,9 +27,9 @@ export interface LoadedVariables {
 export class LoadedFiles {
   private hasWatchedWorker = false
   /** The master's variables that came from files which the workers were seen to load too. */
-  private readonly names = new Set<string>()
-  /** Those that a worker did not load again after all. They are never withheld again. */
-  private readonly passedOn = new Set<string>()
+  private readonly loadedByWorkers = new Set<string>()
+  /** The variables that were withheld from a worker, which then did not load them. */
+  private readonly neverWithheld = new Set<string>()
   /** As it was before the app's `master` function ran. Later changes did not come from the entry file's loader. */
   private readonly initial = { ...process.env }
   /** The release of each worker whose report is awaited, by the worker's id. */
@@ -45,14 +46,16 @@ export class LoadedFiles {
 
   /** `outdated` are the master's variables that matched `.env` before it changed. */
   newRelease(outdated: readonly string[]): LoadedVariables {
-    const candidates = this.hasWatchedWorker ? [...this.names] : outdated.filter((name) => name in this.initial)
-    const withheld = candidates.filter((name) => !this.passedOn.has(name))
+    const candidates = this.hasWatchedWorker
+      ? [...this.loadedByWorkers]
+      : outdated.filter((name) => name in this.initial)
+    const withheld = candidates.filter((name) => !this.neverWithheld.has(name))
     const isAssumed = !this.hasWatchedWorker && withheld.length > 0
     if (isAssumed) this.cluster.log.once(ASSUMED)
     return { withheld, isAssumed, bySlot: new Map() }
   }
 
-  /** Leaves out a variable that the master has changed since it called throng(), so that the new value is passed on. */
+  /** A variable that the master has changed since it called throng() is not withheld, so that its new value is passed on. */
   valuesFor(slot: number, { withheld, bySlot }: LoadedVariables): Values {
     const values = { ...removalsOf(withheld), ...bySlot.get(slot) }
     return Object.fromEntries(Object.entries(values).filter(([name]) => process.env[name] === this.initial[name]))
@@ -75,12 +78,12 @@ export class LoadedFiles {
   }
 
   private onReport({ files, values, missing = [] }: EnvReport, id: number, slot: number): void {
-    for (const name of missing) this.passedOn.add(name)
+    for (const name of missing) this.neverWithheld.add(name)
     const variables = this.reporting.get(id)
     if (!variables || missing.length > 0) return
     if (!variables.isAssumed) this.learnNames(files)
     // If the master got nothing from the files, each worker loads them for itself, as without this plugin.
-    variables.bySlot.set(slot, this.names.size > 0 || variables.isAssumed ? values : {})
+    variables.bySlot.set(slot, this.loadedByWorkers.size > 0 || variables.isAssumed ? values : {})
   }
 
   private learnNames(files: EnvReport['files']): void {
@@ -89,7 +92,7 @@ export class LoadedFiles {
       this.realNames ??
       guessNamesAtStart(files.map((file) => file.map(([name]) => name).filter((name) => name in this.initial)))
     for (const [name, text] of files.flat()) {
-      if (!real.has(name) && couldGive(text, this.initial[name])) this.names.add(name)
+      if (!real.has(name) && couldGive(text, this.initial[name])) this.loadedByWorkers.add(name)
     }
   }
 }

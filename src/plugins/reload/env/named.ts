@@ -4,7 +4,7 @@ import type { Fork, Log } from '../../../contract'
 import { attempt } from '../../../kit/attempt'
 import { type EnvFile, readEnvFile, takeEnvFiles } from '../../../kit/env-files'
 import { isMissing } from '../../../kit/origin'
-import type { Values } from './real'
+import type { Values } from './values'
 
 export class NamedFiles {
   private readonly files: EnvFile[]

@@ -3,13 +3,6 @@ import { execFileSync } from 'node:child_process'
 import { attempt } from '../../../kit/attempt'
 import { readText } from '../../../kit/files'
 
-/** Variables to give a worker. `undefined` removes one that the master has. */
-export type Values = Record<string, string | undefined>
-
-export function removalsOf(names: readonly string[]): Values {
-  return Object.fromEntries(names.map((name) => [name, undefined]))
-}
-
 /** Undefined where the system does not tell. `ps` may show extra names, and such a variable then keeps its old value in a reload. */
 export function namesAtStart(): Set<string> | undefined {
   const block = readText('/proc/self/environ')

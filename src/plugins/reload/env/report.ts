@@ -9,7 +9,7 @@ export interface EnvReport {
   files: Assignment[][]
   /** The worker's values that came from those lines. */
   values: Record<string, string>
-  /** The withheld variables that the app should have loaded again, and has not. An older worker leaves this out. */
+  /** The withheld variables that the app should have loaded again, and has not. An older thronged leaves this out. */
   missing?: string[]
 }
 
