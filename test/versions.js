@@ -1,4 +1,4 @@
-// npm run test:versions [-- version ...]: the whole suite, with its long files, on each Node.
+// npm run test:versions [-- version ...]: every `.test.js` file, the slow `.long.test.js` ones too, on each Node.
 // Node comes from conda-forge where micromamba is installed, and otherwise from npm.
 const { execFileSync, spawnSync } = require('node:child_process')
 const { rmSync } = require('node:fs')
