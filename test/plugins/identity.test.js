@@ -57,7 +57,7 @@ for (const [data, message] of [
   })
 }
 
-test('a master that is not root is an error at start', async (t) => {
+test('a master that is not root is an error at start', { skip: needs('setuid') }, async (t) => {
   const app = launch(t, ({ throng, say }) => {
     const dropRoot = { name: 'drop', master: () => process.getuid() === 0 && process.setuid(54_321) }
     throng({
