@@ -47,16 +47,22 @@ test('a burst is judged only when every worker has reported it, and each gets on
   assert.deepEqual(ordersFor([12, 30, 10, 12]), [[1, 14]])
 })
 
+/** Opens 32 connections to the first worker, and only then lets the second listen. `useAll` sends a request on each. */
+async function unevenCluster(t, source, data) {
+  const app = launch(t, source, { data: { ...data, port: await freePort() } })
+  await app.listening()
+  const agents = Array.from({ length: 32 }, () => oneConnection(t))
+  const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
+  await useAll()
+  app.open('second')
+  return { app, useAll }
+}
+
 test('with balance: false, a worker that holds every connection sheds none', async (t) => {
   const source = ({ throng, web, gate }, { balance, port }) =>
     throng({ count: 2, balance, worker: async (id) => web((id > 1 && (await gate('second'))) || port) })
   const start = async (balance) => {
-    const app = launch(t, source, { data: { balance, port: await freePort() } })
-    await app.listening()
-    const agents = Array.from({ length: 32 }, () => oneConnection(t))
-    const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
-    await useAll()
-    app.open('second')
+    const { app, useAll } = await unevenCluster(t, source, { balance })
     await app.listening(2)
     return async () => (await useAll()).filter(({ headers }) => headers.connection === 'close').length
   }
@@ -83,12 +89,7 @@ test('after keepConnections(), a worker sheds none, though it had reported its c
         })
       },
     })
-  const app = launch(t, source, { data: { port: await freePort() } })
-  await app.listening()
-  const agents = Array.from({ length: 32 }, () => oneConnection(t))
-  const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
-  await useAll()
-  app.open('second')
+  const { app, useAll } = await unevenCluster(t, source)
   await app.line('kept')
   // Each report of the other worker's has the master repeat its order.
   await until(async () => (await app.get('/', { agent: oneConnection(t) })).json.id === 2)
@@ -108,12 +109,7 @@ test('once its shed connections have closed, a worker no longer listens for fini
       })
       web((id > 1 && (await gate('second'))) || port, server)
     })
-  const app = launch(t, source, { data: { port: await freePort() } })
-  await app.listening()
-  const agents = Array.from({ length: 32 }, () => oneConnection(t))
-  const useAll = () => Promise.all(agents.map((agent) => app.get('/', { agent })))
-  await useAll()
-  app.open('second')
+  const { useAll } = await unevenCluster(t, source)
   await until(async () => (await useAll()).some(({ headers }) => headers.connection === 'close'))
   await until(async () => {
     const ofFirst = (await useAll()).filter(({ json }) => json.id === 1)
