@@ -4,8 +4,8 @@ import { closeSync, openSync } from 'node:fs'
 import { codeOf } from '../../kit/attempt'
 
 /**
- * In milliseconds: how often a busy worker checks, and so how long it can drop clients before it notices. Checking more
- * often costs requests: every 10 ms took about 3% from a hello-world app.
+ * In milliseconds: how often a busy worker checks, and so how long it can drop clients before it notices. A check runs
+ * with cold caches, so a shorter interval measurably slows a hello-world app.
  */
 const INTERVAL = 25
 
