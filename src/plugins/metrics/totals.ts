@@ -1,6 +1,5 @@
 // Runs in the master: the app's own metrics over all workers, past and present.
-import type { Family } from './app'
-import { labelsOf, MOST_SERIES, TOO_MANY } from './app'
+import { type Family, labelsOf, MOST_SERIES, TOO_MANY } from './app'
 
 type Samples = Family['groups'][number]
 

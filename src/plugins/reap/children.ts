@@ -1,8 +1,7 @@
 // Runs in a worker: follows the children that it starts, for those that do not inherit its environment.
 import type { ChildProcess } from 'node:child_process'
 import { subscribe } from 'node:diagnostics_channel'
-import type { Process } from './processes'
-import { processOf } from './processes'
+import { type Process, processOf } from './processes'
 
 /** A child that is to end with the worker, or the pid of one that no longer is. */
 export type ChildReport = Process | number

@@ -1,8 +1,7 @@
 // Finds the processes that one worker started, and ends them.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { now } from '../../kit/clock'
-import type { Process } from './processes'
-import { allProcesses, hasVariable, isSame, processOf, signalIfSame } from './processes'
+import { allProcesses, hasVariable, isSame, type Process, processOf, signalIfSame } from './processes'
 
 const POLL = 25
 /** A process can fork between the search and its SIGKILL, so the search is repeated up to this many times. */
