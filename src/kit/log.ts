@@ -1,5 +1,6 @@
 // The log, and how errors and workers are written in it.
 import type { Log, Logger, LogLevel } from '../contract'
+import { attempt } from './attempt'
 
 export const LEVELS: readonly LogLevel[] = ['debug', 'info', 'warn', 'error']
 
@@ -21,11 +22,7 @@ export function stackOf(error: unknown): string {
 
 /** `String(value)`, also for values that refuse it. */
 export function textOf(value: unknown): string {
-  try {
-    return String(value)
-  } catch {
-    return Object.prototype.toString.call(value)
-  }
+  return attempt(() => String(value)) ?? Object.prototype.toString.call(value)
 }
 
 function ignore(): void {}
