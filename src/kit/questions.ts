@@ -21,23 +21,14 @@ export class Questions<Answer> {
   ask(send: (ref: number) => unknown, { timeout = Infinity, of }: AskOptions = {}): Promise<Answer | undefined> {
     const ref = ++this.lastRef
     const { promise, resolve, reject } = deferred<Answer | undefined>()
-    const cancel = after(timeout, () => settle(undefined), { keepsAlive: timeout !== Infinity })
+    const cancel = after(timeout, () => resolve(undefined), { keepsAlive: timeout !== Infinity })
     const close = (): void => {
       cancel()
       this.open.delete(ref)
     }
-    const settle = (answer: Answer | undefined): void => {
-      close()
-      resolve(answer)
-    }
-    this.open.set(ref, { of, settle })
-    new Promise((sent) => sent(send(ref))).then(
-      (written) => written === false && settle(undefined),
-      (error: Error) => {
-        close()
-        reject(error)
-      },
-    )
+    this.open.set(ref, { of, settle: resolve })
+    promise.then(close, close)
+    new Promise((sent) => sent(send(ref))).then((written) => written === false && resolve(undefined), reject)
     return promise
   }
 
