@@ -8,6 +8,11 @@ import { stopWorkersOnExit } from './orphans'
 import { MasterStop } from './stop'
 import { Supervisor } from './supervisor'
 
+// For their tests, which thus run the code that is shipped.
+export { defaultCount } from './count'
+export { Pool } from './pool'
+export { reforkDelay } from './respawn'
+
 export async function runMaster(common: Config, attachTraffic: (config: Config) => MasterTraffic): Promise<void> {
   const config = readMasterOptions(common)
   const supervisor = new Supervisor(config, attachTraffic(config), (trouble) => stop.noWorkersLeft(trouble))

@@ -1,7 +1,6 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { defaultCount } = require('../../dist/launcher/master/count')
-const { reforkDelay } = require('../../dist/launcher/master/respawn')
+const { defaultCount } = require('../../dist/launcher/master')
 const { fc, holds } = require('../support/property')
 
 const machine = (cpus, files, env = {}) => ({ env, cpus: () => cpus, read: (path) => files[path] ?? '' })
@@ -32,18 +31,4 @@ test('WEB_MEMORY caps the count by the memory limit', () => {
   assert.equal(limited('max\n', '512'), 16)
   assert.throws(() => limited('max', 'much'), /WEB_MEMORY .* but is 'much'/)
   assert.throws(() => defaultCount(machine(2000, {})), /the number of CPUs .* but is 2000/)
-})
-
-test('the back-off doubles from the second refork, and clean exits do not grow it', () => {
-  const respawn = { delay: 100, maxDelay: 1000 }
-  const turns = [1, 2, 3, 4, 5, 6, 5000]
-  assert.deepEqual(
-    turns.map((turn) => reforkDelay(respawn, turn, turn)),
-    [0, 100, 200, 400, 800, 1000, 1000],
-  )
-  assert.deepEqual(
-    turns.map((turn) => reforkDelay(respawn, turn, 0)),
-    [0, 100, 100, 100, 100, 100, 100],
-  )
-  assert.equal(reforkDelay({ delay: 0, maxDelay: 1000 }, 5000, 5000), 0)
 })

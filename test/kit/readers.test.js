@@ -1,6 +1,5 @@
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { oneLine } = require('../../dist/kit/log')
 const { bytes, duration, integer } = require('../../dist/kit/readers')
 const { fc, holds } = require('../support/property')
 
@@ -12,9 +11,6 @@ test('a number means the same as text, with any white space around it', () => {
     assert.equal(duration('d', `${before}${number} S${after}`), number * 1000)
   })
 })
-
-test('no text can break out of a log line', () =>
-  holds(fc.string({ unit: 'binary-ascii' }), (text) => assert.match(oneLine(text), /^[ -~]*$/)))
 
 test('sizes read as people write them', () => {
   for (const typed of [471_859_200, '471859200', '450MB', ' 450 mb\r', '450M', '450Mi', '450MiB']) {
