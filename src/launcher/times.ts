@@ -1,8 +1,10 @@
 // The times of a stop, in milliseconds, each with its reason.
 
 export interface StopTimes {
-  /** An idle connection stays open this long, in case a request is on its way. It also bounds each wait for the master. */
+  /** An idle connection stays open this long, in case a request is on its way. */
   linger: number
+  /** The most time for a step that is usually instant: an answer of the master's, emptying a queue, the last writes. */
+  step: number
   /** The app's handler runs this long after the stop began at the latest, since it may be what ends a stream. */
   handlerBy: number
   /** But the drain always gets this long before the handler: a whole linger, and time to close what lingered. */
@@ -24,6 +26,7 @@ export function stopTimes(grace: number, slot = 0): StopTimes {
   const linger = Math.min(500, grace / 5)
   return {
     linger,
+    step: linger,
     handlerBy: 2 * linger,
     leastDrain: 1.2 * linger,
     quiet: Math.min(slot === 0 ? 50 : 10, linger / 4),

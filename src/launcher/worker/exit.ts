@@ -16,15 +16,15 @@ export async function exitWorker(
   times: StopTimes,
 ): Promise<void> {
   const exit = (): Promise<void> => flushOutput().then(() => closeSocketsAndExit(worker))
-  const linger = (): number => Math.min(times.linger, (deadline - now()) / 2)
-  const timeForBeforeExit = (): number => Math.min(times.beforeExit, deadline - times.linger - now())
+  const timeForLastWork = (): number => Math.min(times.step, (deadline - now()) / 2)
+  const timeForBeforeExit = (): number => Math.min(times.beforeExit, deadline - times.step - now())
 
   // The master's answer proves that it has every message, and has taken back any connection on its way here.
-  if (process.connected) await within(times.linger, disconnectFromMaster(worker))
+  if (process.connected) await within(times.step, disconnectFromMaster(worker))
   // As under the throng package, work that was started just before disconnect() gets to finish.
-  if (app === 'disconnected' && (await runsOutOfWork(linger()))) return void after(timeForBeforeExit(), exit)
+  if (app === 'disconnected' && (await runsOutOfWork(timeForLastWork()))) return void after(timeForBeforeExit(), exit)
   if (app !== 'crashed') await emitBeforeExit(timeForBeforeExit())
-  if (app !== 'disconnected') await finishWrites(linger())
+  if (app !== 'disconnected') await finishWrites(timeForLastWork())
   return exit()
 }
 

@@ -10,7 +10,7 @@ import { toMaster, toWorker } from '../../protocol'
 import { closeWhenEmpty } from './close-when-empty'
 import type { Servers } from './servers'
 
-export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }: StopTimes): Drain {
+export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, step }: StopTimes): Drain {
   const { connections } = servers
   const draining = [...servers.listening]
   const allClosed = deferred<number>()
@@ -36,9 +36,9 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
     const close = prepareSocketClose(server, handle, () => onServerClose(server))
     if (!takeQueue) return close()
     const acceptor = servers.direct?.acceptorOf(server)
-    if (acceptor) return acceptor.closeWhenEmpty(close, { quiet, limit: linger })
+    if (acceptor) return acceptor.closeWhenEmpty(close, { quiet, limit: step })
     const buffered = bufferConnections(handle)
-    await closeWhenEmpty({ close }, buffered.count, { quiet, limit: linger })
+    await closeWhenEmpty({ close }, buffered.count, { quiet, limit: step })
     buffered.serve()
   }
 
@@ -52,7 +52,7 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet }
     stopAccepting: () =>
       servers.ignoreListensDuring(async () => {
         // If the master got the signal too, it must let go of the sockets first, or its close would reset their queues.
-        if (cause === 'signal') await within(linger, masterHasHeard)
+        if (cause === 'signal') await within(step, masterHasHeard)
         await Promise.all(draining.map((server) => stopAccepting(server, clusterMayEnd)))
       }),
     untilAnswered: (limit = Infinity) =>
