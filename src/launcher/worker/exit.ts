@@ -5,8 +5,10 @@ import { flushOutput } from '../../kit/exit'
 import { closeSocketsAndExit, disconnectFromMaster } from '../../node/worker-record'
 import type { StopTimes } from '../times'
 
-/** Work that `beforeExit` listeners have started is done when Node has listed none of it for this long. It never lists zlib's. */
-const QUIET = 50
+/** Work that `beforeExit` listeners have started is done when Node has listed none of it for 50 ms. It never lists zlib's. */
+const AFTER_WORK = { checks: 10, pause: () => afterPoll(5) }
+/** A stream may pause for a turn or two between one write and the next. */
+const AFTER_WRITES = { checks: 3, pause: () => (isWriting() ? afterPoll(1) : new Promise(setImmediate)) }
 
 /** `deadline` is when grace ends. `app` says whether the app has called `disconnect()`, has crashed, or neither. */
 export async function exitWorker(
@@ -24,18 +26,16 @@ export async function exitWorker(
   // As under the throng package, work that was started just before disconnect() gets to finish.
   if (app === 'disconnected' && (await runsOutOfWork(timeForLastWork()))) return void after(timeForBeforeExit(), exit)
   if (app !== 'crashed') await emitBeforeExit(timeForBeforeExit())
-  if (app !== 'disconnected') await finishWrites(timeForLastWork())
+  // Loggers write to files and sockets without being awaited.
+  if (app !== 'disconnected') await untilQuiet(isWriting, AFTER_WRITES, now() + timeForLastWork())
   return exit()
 }
 
 /** Resolves to whether the process has run out of work within `limit`, so that Node has emitted `beforeExit`. */
 function runsOutOfWork(limit: number): Promise<boolean> {
   return new Promise((resolve) => {
-    const ranOut = (): void => {
-      cancel()
-      resolve(true)
-    }
-    const cancel = after(limit, () => {
+    const ranOut = (): void => resolve(true)
+    after(limit, () => {
       process.off('beforeExit', ranOut)
       resolve(false)
     })
@@ -55,21 +55,21 @@ async function emitBeforeExit(limit: number): Promise<void> {
   const before = activeResources()
   process.emit('beforeExit', Number(process.exitCode ?? 0))
   const countOf = (kind: string, resources: string[]): number => resources.filter((one) => one === kind).length
-  for (let busyAt = now(); now() < Math.min(busyAt + QUIET, deadline); ) {
-    await afterPoll(5)
-    const active = activeResources()
-    if (active.some((kind) => countOf(kind, active) > countOf(kind, before))) busyAt = now()
-  }
+  const isBusy = (): boolean => activeResources().some((kind, _, all) => countOf(kind, all) > countOf(kind, before))
+  await untilQuiet(isBusy, AFTER_WORK, deadline)
 }
 
-/** Waits, for `limit` at most, until no file or socket is being written. Loggers write without being awaited. */
-async function finishWrites(limit: number): Promise<void> {
-  const deadline = now() + limit
-  const isWriting = (): boolean => activeResources().some((kind) => /Req|(Write|Connect|Shutdown)Wrap/.test(kind))
-  // A stream may pause for a turn or two between one write and the next.
-  for (let quietTurns = 0; quietTurns < 3 && now() < deadline; quietTurns = isWriting() ? 0 : quietTurns + 1) {
-    await (isWriting() ? afterPoll(1) : new Promise(setImmediate))
-  }
+/** Waits until `isBusy` has been false at so many `checks` in a row, or until `deadline`. */
+async function untilQuiet(
+  isBusy: () => boolean,
+  { checks, pause }: typeof AFTER_WRITES,
+  deadline: number,
+): Promise<void> {
+  for (let quiet = 0; quiet < checks && now() < deadline; quiet = isBusy() ? 0 : quiet + 1) await pause()
+}
+
+function isWriting(): boolean {
+  return activeResources().some((kind) => /Req|(Write|Connect|Shutdown)Wrap/.test(kind))
 }
 
 function activeResources(): string[] {
