@@ -4,7 +4,7 @@ import { after } from '../../kit/clock'
 import { REPORT_DELAY, toMaster, toWorker } from '../../protocol'
 import type { Connections } from '../connections'
 import { isHttp } from '../keep-alive'
-import type { DirectSockets } from './listen'
+import type { DirectSockets } from './direct-sockets'
 
 /** Lasting connections cannot be moved later, so they are reported sooner, while there are few enough to count often. */
 const LASTING_DELAY = { least: 10, perConnection: 0.05 }

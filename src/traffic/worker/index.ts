@@ -8,8 +8,8 @@ import { SOCKETS_VARIABLE } from '../../protocol'
 import { Connections } from '../connections'
 import { applyKeepAlive, readKeepAlive } from '../keep-alive'
 import { WorkerBalance } from './balance'
+import { DirectSockets } from './direct-sockets'
 import { beginDrain } from './drain'
-import { DirectSockets } from './listen'
 import { reportInUse, Servers } from './servers'
 
 const NO_DESCRIPTORS =

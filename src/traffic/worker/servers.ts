@@ -7,7 +7,7 @@ import { watchListens } from '../../node/listen-events'
 import { afterClose, listenHandleOf } from '../../node/listen-handles'
 import { toMaster } from '../../protocol'
 import type { Connections } from '../connections'
-import type { DirectSockets } from './listen'
+import type { DirectSockets } from './direct-sockets'
 
 /** A `listen()` that throws, as for a wrong port, is followed by no event. So each is waited for only this long. */
 const LISTEN_TIMEOUT = 5000
