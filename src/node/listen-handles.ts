@@ -1,5 +1,5 @@
 // Runs in a worker: the handle by which a server listens.
-// Undocumented: a server's `_handle` and `_connections`, and the methods of a handle.
+// Undocumented: a server's `_handle` and `_connections`, and the methods and fields of a handle.
 import type { Server } from 'node:net'
 import { handleForBun } from './bun'
 import { warnOfMissing } from './missing'
@@ -48,8 +48,14 @@ export function afterClose(handle: ListenHandle | undefined, action: () => void)
 }
 
 /** Has `listener` called with each connection. A failed accept is passed over, as Node's master does. */
-export function onClient(socket: SharedSocket, listener: (client: AcceptedHandle) => void): void {
+export function onClient(socket: ListenHandle, listener: (client: AcceptedHandle) => void): void {
   socket.onconnection = (errno, client) => errno || listener(client as AcceptedHandle)
+}
+
+/** Returns a function that hands a connection to the server which listens by `handle` now. */
+export function connectionListenerOf(handle: ListenHandle): (client: AcceptedHandle) => void {
+  const { onconnection } = handle
+  return (client) => onconnection?.call(handle, 0, client)
 }
 
 /**
@@ -62,41 +68,28 @@ export function pauseAccepting(socket: SharedSocket): boolean {
   return false
 }
 
-/** What a server gets in place of its socket, as under Node's round-robin. */
-export class FauxHandle implements ListenHandle {
-  /** Node sets this when the server listens. */
-  declare onconnection: (errno: unknown, client: unknown) => void
-  readonly getsockname: ((out: object) => number) | undefined
-
-  constructor(
-    public socket: SharedSocket,
-    readonly close: () => void,
-  ) {
-    const name = {}
-    const errno = socket.getsockname?.(name)
-    if (errno !== undefined) this.getsockname = (out) => Object.assign(out, name) && errno
+/**
+ * What a server gets in place of its socket, as under Node's round-robin. It reports the TCP `address`, if there is one.
+ * Without a `socket`, it stands for one that has been closed.
+ */
+export function fauxHandle(address: object | undefined, close: () => void, socket?: () => SharedSocket): ListenHandle {
+  const handle = {
+    close,
+    listen: socket && (() => 0),
+    ref: () => socket?.().ref(),
+    unref: () => socket?.().unref(),
+    getsockname: address && ((out: object) => Object.assign(out, address) && 0),
+    get fd() {
+      return socket?.().fd
+    },
   }
+  return handle
+}
 
-  get fd(): number {
-    return this.socket.fd
-  }
-
-  listen(): number {
-    return 0
-  }
-
-  ref(): void {
-    this.socket.ref()
-  }
-
-  unref(): void {
-    this.socket.unref()
-  }
-
-  /** Hands a connection to the server, which emits `connection`. */
-  serve(client: AcceptedHandle): void {
-    this.onconnection(0, client)
-  }
+/** Undefined for a Unix socket. */
+export function tcpAddressOf(socket: SharedSocket): object | undefined {
+  const address = {}
+  return socket.getsockname?.(address) === 0 ? address : undefined
 }
 
 /** Whether Node would drop the next connection for `maxConnections`, where in a cluster it goes to another worker. */
@@ -108,30 +101,13 @@ export function isFull({ maxConnections, _connections, dropMaxConnection }: Inte
   return (_connections ?? -1) >= maxConnections
 }
 
-/** For a socket that is the server's own: keeps new connections from the server until `serve` is called. */
-export function bufferConnections(handle: ListenHandle): { count(): number; serve(): void } {
-  const { onconnection } = handle
-  const buffered: unknown[][] = []
-  handle.onconnection = (...args) => void buffered.push(args)
-  return {
-    count: () => buffered.length,
-    serve() {
-      for (const args of buffered) onconnection?.apply(handle, args)
-    },
-  }
-}
-
 /**
  * Returns a function that closes a server's socket while the server still looks open, so that the app's own `close()`
  * succeeds later, and calls `onClose`. All else is done beforehand, since the close must follow a poll at once.
  */
 export function prepareSocketClose(server: Internal, handle: ListenHandle, onClose: () => void): () => void {
   const address = server.address()
-  const getsockname = (out: object): number => {
-    Object.assign(out, address)
-    return 0
-  }
-  const closedHandle = { close: onClose, ref() {}, unref() {}, ...(typeof address === 'object' && { getsockname }) }
+  const closedHandle = fauxHandle(typeof address === 'object' ? { ...address } : undefined, onClose)
   return () => {
     if (listenHandleOf(server) !== handle) return
     handle.close()

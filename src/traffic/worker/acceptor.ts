@@ -6,11 +6,14 @@ import type { Server } from 'node:net'
 import { after } from '../../kit/clock'
 import {
   type AcceptedHandle,
-  FauxHandle,
+  connectionListenerOf,
+  fauxHandle,
   isFull,
+  type ListenHandle,
   onClient,
   pauseAccepting,
   type SharedSocket,
+  tcpAddressOf,
 } from '../../node/listen-handles'
 import { closeWhenEmpty, type QueueTimes } from './close-when-empty'
 import type { Descriptors } from './descriptors'
@@ -30,7 +33,7 @@ export interface WorkerLoad {
 }
 
 export class Acceptor {
-  readonly fauxHandle: FauxHandle
+  readonly fauxHandle: ListenHandle
   /** Connections that were accepted while the server was full or the socket was about to close. */
   readonly waiting: AcceptedHandle[] = []
   /** `held` until the first `open()`, and `closing` while it takes the last connections from the kernel's queue. */
@@ -45,11 +48,11 @@ export class Acceptor {
 
   constructor(
     readonly server: Server,
-    socket: SharedSocket,
+    private socket: SharedSocket,
     private readonly backlog: number | undefined,
     private readonly load: WorkerLoad,
   ) {
-    this.fauxHandle = new FauxHandle(socket, () => this.close())
+    this.fauxHandle = fauxHandle(tcpAddressOf(socket), this.close, () => this.socket)
     onClient(socket, (client) => this.accept(client))
   }
 
@@ -75,7 +78,8 @@ export class Acceptor {
   /** Serves the connections that there is room for, and pauses or resumes accepting. Call it after any change. */
   update(): void {
     if (this.state === 'closing') return
-    while (this.waiting.length > 0 && this.hasRoom) this.fauxHandle.serve(this.waiting.shift() as AcceptedHandle)
+    while (this.waiting.length > 0 && this.hasRoom)
+      connectionListenerOf(this.fauxHandle)(this.waiting.shift() as AcceptedHandle)
     if (this.state !== 'open' || !this.canPause) return
     const canServe = this.hasRoom && !this.load.descriptors.areExhausted
     const accepts = canServe && (!this.load.isAboveAverage || this.catchesUp)
@@ -91,11 +95,11 @@ export class Acceptor {
   private resume(): number {
     this.cancelPause?.()
     this.cancelPause = undefined
-    return this.fauxHandle.socket.listen(this.backlog || BACKLOG)
+    return this.socket.listen(this.backlog || BACKLOG)
   }
 
   private pause(): void {
-    this.canPause = pauseAccepting(this.fauxHandle.socket)
+    this.canPause = pauseAccepting(this.socket)
     if (this.canPause) this.endPauseLater()
   }
 
@@ -125,22 +129,22 @@ export class Acceptor {
     if (this.state !== 'open' || this.load.descriptors.areExhausted) return close()
     this.state = 'closing'
     if (this.cancelPause) this.resume()
-    await closeWhenEmpty(this.fauxHandle.socket, () => this.accepted, times)
+    await closeWhenEmpty(this.socket, () => this.accepted, times)
     close()
     // In a tick of its own, where an error of the app's is as uncaught as for any other connection.
     process.nextTick(() => this.update())
   }
 
-  close(): void {
+  readonly close = (): void => {
     this.state = 'closed'
     this.cancelPause?.()
-    this.fauxHandle.socket.close()
+    this.socket.close()
   }
 
   /** Moves to a Unix socket that was made anew at the same path. */
   replaceSocket(socket: SharedSocket): void {
-    const earlier = this.fauxHandle.socket
-    this.fauxHandle.socket = socket
+    const earlier = this.socket
+    this.socket = socket
     onClient(socket, (client) => this.accept(client))
     if (this.state === 'open') this.open()
     this.serveAndClose(earlier)

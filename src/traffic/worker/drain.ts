@@ -5,7 +5,14 @@ import { within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import type { Drain } from '../../launcher/attachment'
 import type { StopTimes } from '../../launcher/times'
-import { afterClose, bufferConnections, listenHandleOf, prepareSocketClose } from '../../node/listen-handles'
+import {
+  type AcceptedHandle,
+  afterClose,
+  connectionListenerOf,
+  listenHandleOf,
+  onClient,
+  prepareSocketClose,
+} from '../../node/listen-handles'
 import { toMaster, toWorker } from '../../protocol'
 import { closeWhenEmpty } from './close-when-empty'
 import type { Servers } from './servers'
@@ -37,9 +44,11 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, 
     if (!takeQueue) return close()
     const acceptor = servers.direct?.acceptorOf(server)
     if (acceptor) return acceptor.closeWhenEmpty(close, { quiet, limit: step })
-    const buffered = bufferConnections(handle)
-    await closeWhenEmpty({ close }, buffered.count, { quiet, limit: step })
-    buffered.serve()
+    const serve = connectionListenerOf(handle)
+    const waiting: AcceptedHandle[] = []
+    onClient(handle, (client) => waiting.push(client))
+    await closeWhenEmpty({ close }, () => waiting.length, { quiet, limit: step })
+    for (const client of waiting) serve(client)
   }
 
   void toMaster.send(process, { type: 'leaving' })
