@@ -16,6 +16,9 @@ export const SOCKETS_VARIABLE = 'THRONGED_SOCKETS'
 /** A worker reports changes of its kept-alive connections together, this long after the first. */
 export const REPORT_DELAY = 100
 
+/** The type of the order to pause accepting. Its text is the one that every released version knows. */
+export const PAUSE_ACCEPTING = 'offer'
+
 export type ToMaster =
   /** The worker has reached `throng()`, and hears messages from now on. */
   | { type: 'hello'; protocol?: number }
@@ -53,8 +56,8 @@ export type ToWorker =
   | { type: 'plugin'; name: string; body: unknown }
   /** How many kept-alive connections to end. */
   | { type: 'shed'; count: number }
-  /** Pauses accepting: while `count` is above 0, the worker takes only the clients that the others leave waiting. The name is kept for older masters. */
-  | { type: 'offer'; count: number }
+  /** While `count` is above 0, the worker takes only the clients that the others leave waiting. */
+  | { type: typeof PAUSE_ACCEPTING; count: number }
   /**
    * Comes with the socket, or else with an `errno`. `askNode` means that Node's round-robin has the address. From a
    * socket that is `held`, the worker accepts nothing until it is told to `open`.

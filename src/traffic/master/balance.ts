@@ -1,7 +1,7 @@
 // Runs in the master: which workers hold more than their share of connections.
 import type { Worker } from 'node:cluster'
 import { after } from '../../kit/clock'
-import { REPORT_DELAY, toWorker } from '../../protocol'
+import { type PAUSE_ACCEPTING, REPORT_DELAY, toWorker } from '../../protocol'
 
 /** How many connections each worker should shed, given how many each holds. */
 export function excess(counts: readonly number[]): number[] {
@@ -41,7 +41,7 @@ export class Balancer {
   private isScheduled = false
 
   constructor(
-    private readonly type: 'shed' | 'offer',
+    private readonly type: 'shed' | typeof PAUSE_ACCEPTING,
     private readonly policy: (counts: readonly number[]) => number[],
     private readonly options: BalancerOptions = {},
   ) {}

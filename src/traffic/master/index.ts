@@ -5,7 +5,7 @@ import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canHoldSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
-import { keyOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
+import { keyOf, PAUSE_ACCEPTING, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
 import { aboveAverage, Balancer, excess } from './balance'
 import { Ports } from './ports'
@@ -22,7 +22,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
   // With no delay: a connection that was shed by mistake is gone, but an order to pause accepting can be cancelled at no cost.
-  const lasting = new Balancer('offer', aboveAverage, { unreported: 0, delay: 0 })
+  const lasting = new Balancer(PAUSE_ACCEPTING, aboveAverage, { unreported: 0, delay: 0 })
   // A client that is shed must be able to reach every worker, or it comes back to the one that has too many.
   const keptAlive = new Balancer('shed', excess, { onOrder: () => lasting.cancelOrders() })
   /** The successors that may not accept yet, since they have not passed their check. */

@@ -1,7 +1,7 @@
 // Runs in a worker: tells the master how many connections it holds, and follows its orders to even them out.
 import type { Server, Socket } from 'node:net'
 import { after } from '../../kit/clock'
-import { REPORT_DELAY, toMaster, toWorker } from '../../protocol'
+import { PAUSE_ACCEPTING, REPORT_DELAY, toMaster, toWorker } from '../../protocol'
 import type { Connections } from '../connections'
 import { isHttp } from '../keep-alive'
 import type { DirectSockets } from './direct-sockets'
@@ -22,8 +22,7 @@ export class WorkerBalance {
     private readonly direct: DirectSockets,
   ) {
     toWorker.on(process, 'shed', ({ count }) => this.isOn && connections.lastResponses.shed(count))
-    // Despite its name, this is the order to pause accepting.
-    toWorker.on(process, 'offer', ({ count }) => this.isOn && this.pauseAccepting(count > 0))
+    toWorker.on(process, PAUSE_ACCEPTING, ({ count }) => this.isOn && this.pauseAccepting(count > 0))
   }
 
   /** The master may go on giving orders, from the counts that it has. */
