@@ -1,4 +1,4 @@
-// Runs in the master: listening sockets as bare handles, which can be held without accepting.
+// Runs in the master: listening sockets as bare handles, which can be kept open without accepting.
 // Undocumented: `net._createServerHandle`, a server's `_handle`, the methods of a handle, and the messages by
 // which a worker asks for a socket.
 import type { SendHandle } from 'node:child_process'
@@ -17,7 +17,7 @@ type CreateHandle = (...query: unknown[]) => Internal | number
 const createHandle = (net as { _createServerHandle?: CreateHandle })._createServerHandle
 
 /** Windows passes only some kinds of handle between processes, and Bun and Deno only imitate Node's. */
-export function canHoldSockets(): boolean {
+export function canKeepSockets(): boolean {
   if (process.platform === 'win32' || !isNodeItself()) return false
   if (typeof createHandle !== 'function')
     warnOfMissing('net._createServerHandle', "Node's round-robin is used, and a port closes while no worker is up")

@@ -1,4 +1,4 @@
-// Runs in a worker: holds a signal back from the app's listeners, and gives it to them later. The app sees no listener
+// Runs in a worker: intercepts a signal before the app's listeners, and gives it to them later. The app sees no listener
 // of ours.
 // Undocumented: Node opens a signal's watcher for the first listener, bound to whatever `process.emit` is then, and closes
 // it in a `removeListener` listener of its own. Also the text of signal-exit's listeners.
@@ -8,7 +8,7 @@ import { warnOfMissing } from './missing'
 type SignalListener = (...args: unknown[]) => void
 
 const NODES_LISTENER = 'stopListeningIfSignal'
-/** Where a signal cannot be held back: our own listeners, and the signals that a handler of the app's has had already. */
+/** Where a signal cannot be intercepted: our own listeners, and the signals that a handler of the app's has had already. */
 const fallback = { listeners: new Set<unknown>(), delivered: new Set<string>() }
 
 /** Sends `signal` to `onSignal` alone, however the app adds and removes its own listeners. */

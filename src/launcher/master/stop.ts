@@ -19,7 +19,7 @@ type Phase = 'running' | 'delayed' | 'over' | 'stopping'
 export class MasterStop {
   phase: Phase = 'running'
   readonly hooks: (() => unknown)[] = []
-  /** These hold back a stop by signal until they have finished. */
+  /** These delay a stop by signal until they have finished. */
   readonly beforeStopHooks: ((signal: string) => unknown)[] = []
   /** The plugins' master halves and the master function, which may yet add hooks when a signal interrupts them. */
   preparing: Promise<void> | undefined

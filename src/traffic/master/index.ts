@@ -1,9 +1,9 @@
-// Runs in the master: holds the ports for the workers, and keeps their connections even.
+// Runs in the master: keeps the ports open for the workers, and their connections even.
 import cluster, { type Worker } from 'node:cluster'
 import { flag, oneOf } from '../../kit/readers'
 import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
-import { canHoldSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
+import { canKeepSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
 import { keyOf, PAUSE_ACCEPTING, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
@@ -18,7 +18,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
   readKeepAlive(options)
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
-  const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canHoldSockets()
+  const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canKeepSockets()
   if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
   const ports = new Ports(log)
   // With no delay: a connection that was shed by mistake is gone, but an order to pause accepting can be cancelled at no cost.

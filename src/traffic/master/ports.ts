@@ -38,7 +38,7 @@ export class Ports {
       return void toWorker.send(worker.process, { type: 'bound', key, errno: socket, tickets: undefined, askNode })
     }
     this.agreeOnTickets(socket, request)
-    // An address that is new is never held back: no old worker could serve its clients, and the app may need it to get ready.
+    // An address that is new is never held: no old worker could serve its clients, and the app may need it to get ready.
     const held = mustWait && (earlier !== undefined || this.mastersOwn.has(query.fd))
     socket.users.add(worker)
     void toWorker.send(worker.process, { type: 'bound', key, errno: 0, tickets: socket.tickets, held }, socket.handle)
@@ -53,7 +53,7 @@ export class Ports {
     return socket
   }
 
-  /** Where other workers hold the port that `worker` could not bind, says so. `reason` is Node's message, which ends in the port. */
+  /** Where other workers have the port that `worker` could not bind, says so. `reason` is Node's message, which ends in the port. */
   explainInUse(worker: Worker, reason: string): string | undefined {
     const port = Number(/:(\d+)$/.exec(reason)?.[1])
     const existing = [...this.bound.values()].find(
