@@ -47,7 +47,7 @@ export type ToMaster =
   | { type: 'bind'; key: string; query: SocketQuery; tickets: unknown; ownTickets?: boolean }
   /** The app has closed that socket's server. */
   | { type: 'release'; key: string }
-  /** Asks the master to close the unused sockets whose key contains this one. The `answer` is whether it had any. */
+  /** Asks the master to close its unused sockets at the `placeOf()` in `key`. The `answer` is whether it had any. */
   | { type: 'question'; ref: number; question: { ask: 'free'; key: string } }
 
 export type ToWorker =
@@ -81,6 +81,11 @@ export const toWorker = messages<ToWorker>()
  */
 export function keyOf({ address, port, addressType, fd }: SocketQuery, index: number): string {
   return [address, port, addressType, fd, index].join(':')
+}
+
+/** Names a TCP port, on whichever host, or the path of a Unix socket. Earlier masters look for this text in their keys. */
+export function placeOf({ address, port }: Pick<SocketQuery, 'address' | 'port'>): string {
+  return port === -1 ? `${address}:-1:` : `:${port}:`
 }
 
 /** Why the two sides cannot work together, if so. A side that tells no version speaks the first. */

@@ -5,7 +5,7 @@ import type { MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canKeepSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
-import { keyOf, PAUSE_ACCEPTING, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
+import { keyOf, PAUSE_ACCEPTING, placeOf, SOCKETS_VARIABLE, toMaster, toWorker } from '../../protocol'
 import { readKeepAlive } from '../keep-alive'
 import { aboveAverage, Balancer, excess } from './balance'
 import { Ports } from './ports'
@@ -45,7 +45,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     toMaster.on(peer, 'connections', ({ count }) => keptAlive.note(worker, count))
     toMaster.on(peer, 'lasting', ({ count }) => lasting.note(worker, count))
     toMaster.on(peer, 'question', ({ ref, question }) => {
-      const answer = question.ask === 'free' && ports.closeUnused((kept) => kept.includes(question.key))
+      const answer = ports.closeUnused((kept) => placeOf(kept.query) === question.key)
       void toWorker.send(peer, { type: 'answer', ref, answer })
     })
     watchNodeListens(

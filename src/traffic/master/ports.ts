@@ -67,7 +67,8 @@ export class Ports {
 
   /** The app has closed this server for good. */
   release(worker: Worker, key: string): void {
-    if (this.bound.get(key)?.users.delete(worker)) this.closeUnused((kept) => kept === key)
+    const socket = this.bound.get(key)
+    if (socket?.users.delete(worker)) this.closeUnused((kept) => kept === socket)
   }
 
   /** The worker is leaving. Its sockets stay open, and clients wait in the kernel's queue for the next one. */
@@ -75,10 +76,10 @@ export class Ports {
     for (const { users } of [...this.bound.values(), ...this.mastersOwn.values()]) users.delete(worker)
   }
 
-  closeUnused(matches: (key: string) => boolean = () => true): boolean {
+  closeUnused(matches: (socket: BoundSocket) => boolean = () => true): boolean {
     // A descriptor cannot be had again once it is closed, so it stays until the cluster stops.
     const unused = [...this.bound].filter(
-      ([key, { users, query }]) => !users.size && query.fd === undefined && matches(key),
+      ([, socket]) => !socket.users.size && socket.query.fd === undefined && matches(socket),
     )
     for (const [key, socket] of unused) {
       socket.close()
@@ -97,7 +98,7 @@ export class Ports {
     const existing = this.bound.get(key)
     if (existing?.needsNewFile(query)) existing.removeFile()
     else if (existing && (existing.query.flags || 0) === (query.flags || 0)) return existing
-    else if (existing && !this.closeUnused((kept) => kept === key)) {
+    else if (existing && !this.closeUnused((kept) => kept === existing)) {
       this.log.once(
         `port ${query.port} keeps its first ipv6Only and reusePort while a worker listens on it; restart to change them`,
       )
@@ -105,7 +106,7 @@ export class Ports {
     }
     let socket = BoundSocket.bind(query)
     // A socket kept for earlier code may be in the way, such as the same port on another host.
-    const isInTheWay = (kept: string): boolean => Number(query.port) > 0 && kept.includes(`:${query.port}:`)
+    const isInTheWay = (kept: BoundSocket): boolean => Number(query.port) > 0 && kept.query.port === query.port
     if (typeof socket === 'number' && this.closeUnused(isInTheWay)) socket = BoundSocket.bind(query)
     if (typeof socket !== 'number') this.bound.set(key, socket)
     return socket

@@ -1,13 +1,12 @@
 // Runs in a worker: gets each listening socket from our master, which keeps it open between workers.
 import type { Server } from 'node:net'
 import { resolve } from 'node:path'
-import { after } from '../../kit/clock'
-import { Questions } from '../../kit/questions'
+import { after, within } from '../../kit/clock'
 import { announceListening, type ListenRequest, retryWhenFreed, shareReusedPort } from '../../node/listen'
 import type { ListenOptions } from '../../node/listen-events'
 import { afterClose, listenHandleOf, type SharedSocket } from '../../node/listen-handles'
 import { appChoseTickets, noteChosenTickets, ticketsOf, useTickets } from '../../node/tickets'
-import { keyOf, type ToWorker, toMaster, toWorker } from '../../protocol'
+import { keyOf, placeOf, type ToWorker, toMaster, toWorker } from '../../protocol'
 import { Acceptor, type WorkerLoad } from './acceptor'
 import { Descriptors } from './descriptors'
 
@@ -28,7 +27,8 @@ export class DirectSockets implements WorkerLoad {
   private acceptors: Acceptor[] = []
   /** The keys of sockets that the app has closed, and that the master has not been told of. */
   private readonly unreleased = new Set<string>()
-  private readonly questions = new Questions<boolean>()
+  /** What waits for the master's answers to `free()`, which come in the order of the questions. */
+  private readonly onAnswers: ((wasFreed: boolean) => void)[] = []
 
   constructor(onOutOfDescriptors: () => void) {
     this.descriptors = new Descriptors(() => {
@@ -37,7 +37,7 @@ export class DirectSockets implements WorkerLoad {
     })
     noteChosenTickets()
     toWorker.on(process, 'bound', (answer, socket) => this.bound(answer, socket as SharedSocket | undefined))
-    toWorker.on(process, 'answer', ({ ref, answer }) => this.questions.answer(ref, answer))
+    toWorker.on(process, 'answer', ({ answer }) => this.onAnswers.shift()?.(answer))
     toWorker.on(process, 'open', () => {
       for (const acceptor of this.acceptors) if (acceptor.isHeld) acceptor.open()
     })
@@ -133,15 +133,14 @@ export class DirectSockets implements WorkerLoad {
     this.unreleased.clear()
   }
 
-  /** The master may still hold the address for a worker that is gone, or for a server that this one has closed. */
-  private free({ port, path }: ListenOptions): Promise<boolean | undefined> {
+  /** The master may still keep the address for a worker that is gone, or for a server that this one has closed. */
+  private async free({ port, path }: ListenOptions): Promise<boolean> {
     this.release()
-    const question = {
-      ask: 'free',
-      key: typeof path === 'string' ? `${resolve(path)}:-1:` : `:${Number(port)}:`,
-    } as const
-    return this.questions.ask((ref) => toMaster.send(process, { type: 'question', ref, question }), {
-      timeout: RELEASE_WAIT,
-    })
+    const key = placeOf(
+      typeof path === 'string' ? { address: resolve(path), port: -1 } : { address: null, port: Number(port) },
+    )
+    void toMaster.send(process, { type: 'question', ref: 1, question: { ask: 'free', key } })
+    const answer = new Promise<boolean>((settle) => this.onAnswers.push(settle))
+    return process.connected && (await within(RELEASE_WAIT, answer)) && answer
   }
 }
