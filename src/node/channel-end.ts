@@ -38,21 +38,7 @@ export function dropUnsent(peer: Internal): void {
   for (const { callback } of unsent) if (callback) process.nextTick(callback, new Error('Channel closed'))
 }
 
-/**
- * When the master's end of the pipe closes, Node calls `process.disconnect()`. If that call is put off, by Node for an
- * unacknowledged socket or by `delayPlannedDisconnect`, no `disconnect` event ever follows. This emits it.
- */
-export function noticeLostChannel(beforeEvent: () => void): void {
-  const peer: Internal = process
-  const { disconnect } = process
-  process.disconnect = () => {
-    disconnect?.call(process)
-    process.nextTick(() => {
-      if (peer.channel !== null || !(peer.connected || peer._handleQueue)) return
-      peer.connected = false
-      dropUnsent(peer)
-      beforeEvent()
-      peer.emit('disconnect')
-    })
-  }
+/** Whether the pipe has ended while `disconnect()` was put off, as Node does for an unacknowledged socket. */
+export function endedUnnoticed(peer: Internal): boolean {
+  return peer.channel === null && Boolean(peer.connected || peer._handleQueue)
 }

@@ -1,7 +1,7 @@
 // Runs in a worker: corrects what `node:cluster` believes about it.
 // Undocumented: that `exitedAfterDisconnect` can be written to, a worker's `state`, and the steps of `worker.disconnect()`.
 import type { Worker } from 'node:cluster'
-import { dropLateSockets, dropUnsent, noticeLostChannel } from './channel-end'
+import { dropLateSockets, dropUnsent, endedUnnoticed } from './channel-end'
 import { sendAsNode } from './messages'
 import { warnOfMissing } from './missing'
 
@@ -10,13 +10,27 @@ const OUR_SEQ = -1
 
 /**
  * Calls `listener` when the channel to the master closes. Node would exit at once on a disconnect that was
- * not planned, so this runs ahead of it and calls each one planned. Call it after `delayPlannedDisconnect`.
+ * not planned, so this runs ahead of it and calls each one planned.
+ *
+ * On `worker.disconnect()`, Node closes the servers that it knows and then calls `process.disconnect()`. That call is put
+ * off for as long as `putOff` returns true, for the servers that Node does not know.
  */
-export function outliveMaster(worker: Worker, listener: (wasPlanned: boolean) => void): void {
+export function outliveMaster(worker: Worker, putOff: () => boolean, listener: (wasPlanned: boolean) => void): void {
   dropLateSockets(process)
-  noticeLostChannel(() => {
-    setPlanned(worker, false)
-  })
+  const { disconnect } = process
+  process.disconnect = () => {
+    // `worker.kill()` does not wait for servers.
+    const isPlanned = worker.exitedAfterDisconnect && Reflect.get(worker, 'state') !== 'destroying' && process.connected
+    if (!(isPlanned && putOff())) disconnect?.call(process)
+    // Node also calls this when the master's end of the pipe closes. If that call is put off, no event would ever follow.
+    process.nextTick(() => {
+      if (!endedUnnoticed(process)) return
+      Object.assign(process, { connected: false })
+      dropUnsent(process)
+      setPlanned(worker, false)
+      process.emit('disconnect')
+    })
+  }
   process.prependListener('disconnect', () => {
     const wasPlanned = Boolean(worker.exitedAfterDisconnect)
     setPlanned(worker, true)
@@ -53,20 +67,6 @@ export function closeSocketsAndExit(worker: Worker): void {
 }
 
 /**
- * On `worker.disconnect()`, Node closes the servers that it knows and then calls `process.disconnect()`. This puts that
- * call off for as long as `putOff` returns true, for the servers that Node does not know.
- */
-export function delayPlannedDisconnect(worker: Worker, putOff: () => boolean): void {
-  const { disconnect } = process
-  process.disconnect = () => {
-    // `worker.kill()` does not wait for servers.
-    const isPlanned = worker.exitedAfterDisconnect && Reflect.get(worker, 'state') !== 'destroying' && process.connected
-    if (!(isPlanned && putOff())) disconnect?.call(process)
-  }
-}
-
-/**
- * A message to a master that has gone is an `error` event, which would crash a worker in the middle of its stop.
  * Libraries such as prom-client answer the master whenever it has asked.
  */
 export function ignoreClosedChannel(worker: Worker): void {

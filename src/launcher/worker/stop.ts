@@ -8,7 +8,7 @@ import { runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
-import { delayPlannedDisconnect, ignoreClosedChannel, outliveMaster } from '../../node/worker-record'
+import { ignoreClosedChannel, outliveMaster } from '../../node/worker-record'
 import { toMaster } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
@@ -46,11 +46,11 @@ export class WorkerStop {
     // An app may listen once for each stream that it has open.
     setMaxListeners(0, this.signal)
     // Node's own `worker.disconnect()` takes this path too.
-    delayPlannedDisconnect(worker, () => {
+    const putOffDisconnect = (): boolean => {
       if (!this.isLeavingMaster) this.disconnect()
       return !this.isLeavingMaster
-    })
-    outliveMaster(worker, (wasPlanned) => {
+    }
+    outliveMaster(worker, putOffDisconnect, (wasPlanned) => {
       if (this.isLeavingMaster) return
       if (wasPlanned) return this.disconnect()
       // With no master to enforce grace, it does so itself. It exits just before that if it has requests to report.
