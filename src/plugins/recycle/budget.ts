@@ -48,22 +48,14 @@ export function shareMemory(cluster: Cluster): (reason: string) => void {
     const heapShare = share() > tooSmall && limitHeap(fork, share()) ? share() : Infinity
     fork.onStart(({ id }) => heapShares.set(id, heapShare))
   })
+  /** Called whenever the count may have changed. */
   const announce = (): void => {
     for (const worker of cluster.workers()) {
       void channel.send(worker, Math.min(share(), heapShares.get(worker.id) ?? Infinity))
     }
   }
-  let announced = cluster.count
-  const trackScale = (): void => {
-    if (announced !== cluster.count) announce()
-    announced = cluster.count
-  }
-  cluster.on('fork', (worker) => {
-    booting.add(worker.id)
-    void channel.send(worker, share())
-    trackScale()
-  })
-  cluster.on('ready', ({ id }) => booting.delete(id)).on('leave', trackScale)
+  cluster.on('fork', announce).on('leave', announce)
+  cluster.on('fork', ({ id }) => booting.add(id)).on('ready', ({ id }) => booting.delete(id))
   cluster.on('exit', ({ id }, _code, signal) => {
     const wasLimited = heapShares.get(id) !== Infinity
     if (booting.delete(id) && wasLimited && signal === 'SIGABRT')
