@@ -13,7 +13,7 @@ const { ctl, shortFolder } = require('../support/ctl')
  * Each released commit, and whether it has control and reload's `check`. Each is built with this checkout's packages, which
  * include @jridgewell/sourcemap-codec for the build of 6d8d72d alone.
  */
-const RELEASES = { b34a36b: false, '6d8d72d': true }
+const RELEASES = { b34a36b: false, '6d8d72d': true, '1c65c1e': true }
 
 const source = ({ throng, web, say }, { hasControl } = {}) =>
   throng({
