@@ -8,15 +8,26 @@ export function now(): number {
   return process.uptime() * 1000
 }
 
-/** Calls `action` after any time, `Infinity` included, and returns what cancels it. */
+/**
+ * Calls `action` after any time, `Infinity` included, and returns what cancels it. Node runs timers before it reads I/O,
+ * so after a stall a timeout would come before the message or exit that cancels it. The action therefore waits for one
+ * more poll, and can be cancelled until then.
+ */
 export function after(time: number, action: () => void, { keepsAlive = false } = {}): () => void {
   let timer: NodeJS.Timeout
+  let immediate: NodeJS.Immediate | undefined
+  const onTime = (): void => {
+    immediate = setImmediate(action)
+  }
   const arm = (left: number): void => {
-    timer = left > LONGEST_TIMER ? setTimeout(arm, LONGEST_TIMER, left - LONGEST_TIMER) : setTimeout(action, left)
+    timer = left > LONGEST_TIMER ? setTimeout(arm, LONGEST_TIMER, left - LONGEST_TIMER) : setTimeout(onTime, left)
     if (!keepsAlive) timer.unref()
   }
   arm(Math.max(1, Math.ceil(time)))
-  return () => clearTimeout(timer)
+  return () => {
+    clearTimeout(timer)
+    clearImmediate(immediate)
+  }
 }
 
 /** Waits for `work`, but no longer than `time`. Resolves to whether it finished. */

@@ -26,6 +26,7 @@ test('whoever holds the fewest lasting connections goes on accepting, and whoeve
 
 test('a burst is judged only when every worker has reported it, and each gets one order', (t) => {
   t.mock.timers.enable({ apis: ['setTimeout'] })
+  t.mock.method(globalThis, 'setImmediate', (action) => action())
   const ordersFor = (counts) => {
     const balancer = new Balancer('shed', excess)
     const sent = []

@@ -63,7 +63,8 @@ export class Caller {
   refuse(error: string): void {
     void this.write({ error })
     this.socket.resume().end()
-    void this.closed.then(after(REFUSAL_TIMEOUT, () => this.socket.destroy()))
+    const cancelTimeout = after(REFUSAL_TIMEOUT, () => this.socket.destroy())
+    void this.closed.then(cancelTimeout)
   }
 
   private write(reply: ControlReply): Promise<boolean> {
