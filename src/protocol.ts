@@ -33,8 +33,8 @@ export type ToMaster =
   /** For `log.once()`. */
   | { type: 'warning'; text: string }
   | { type: 'plugin'; name: string; body: unknown }
-  /** How many of its servers listen. */
-  | { type: 'listening'; count: number }
+  /** How many of its servers listen, and on which ports or paths. */
+  | { type: 'listening'; count: number; ports?: (number | string)[] }
   /** How many kept-alive HTTP/1 connections it holds. */
   | { type: 'connections'; count: number }
   /** How many it holds that cannot be shed: WebSockets, HTTP/2 and plain TCP. */

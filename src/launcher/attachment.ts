@@ -2,9 +2,16 @@
 import type { Worker } from 'node:cluster'
 import type { Cluster, Self, StopCause } from '../contract'
 
+/** What a worker listens on. */
+export interface Listening {
+  sockets: number
+  /** Those of its sockets that are known by their TCP port or their path. A worker of version 1.0 names none. */
+  ports: readonly (number | string)[]
+}
+
 export interface MasterTraffic extends Pick<Cluster, 'share'> {
-  /** Tells `listener` on how many sockets a worker listens, whenever that changes. */
-  onSockets(worker: Worker, listener: (count: number) => void): void
+  /** Tells `listener` what a worker listens on, whenever that changes. */
+  onSockets(worker: Worker, listener: (listening: Listening) => void): void
   /** Keeps clients from a new worker until it is ready. */
   hold(worker: Worker): void
   ready(worker: Worker): void

@@ -115,7 +115,7 @@ export class Child implements Member {
     process.nextTick(() => this.parent.forked(this, worker))
     dropLateSockets(worker.process)
     this.receiveFrom(worker)
-    traffic.onSockets(worker, (sockets) => this.readiness.update({ sockets }))
+    traffic.onSockets(worker, ({ sockets }) => this.readiness.update({ sockets }))
     if (this.readiness.acceptsOnlyWhenReady) traffic.hold(worker)
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.markStopping('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => {

@@ -1,7 +1,7 @@
 // Runs in the master: keeps the ports open for the workers, and their connections even.
 import cluster, { type Worker } from 'node:cluster'
 import { flag, oneOf } from '../../kit/readers'
-import type { MasterTraffic } from '../../launcher/attachment'
+import type { Listening, MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canKeepSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
@@ -94,17 +94,22 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   }
 }
 
-function onSockets(worker: Worker, listener: (count: number) => void): void {
-  let [servers, datagrams] = [0, 0]
+function onSockets(worker: Worker, listener: (listening: Listening) => void): void {
+  let servers: Listening = { sockets: 0, ports: [] }
+  let datagrams = 0
+  const report = (): void => listener({ ...servers, sockets: servers.sockets + datagrams })
   worker.on('listening', ({ addressType }) => {
-    if (/^udp/.test(String(addressType))) listener(servers + ++datagrams)
+    if (!/^udp/.test(String(addressType))) return
+    datagrams++
+    report()
   })
   onUdpClose(worker, () => {
     // One that was closed while it was being bound has not been counted.
-    if (datagrams > 0) listener(servers + --datagrams)
+    datagrams = Math.max(datagrams - 1, 0)
+    report()
   })
-  toMaster.on(worker.process, 'listening', ({ count }) => {
-    servers = count
-    listener(servers + datagrams)
+  toMaster.on(worker.process, 'listening', ({ count, ports = [] }) => {
+    servers = { sockets: count, ports }
+    report()
   })
 }

@@ -1,6 +1,7 @@
 // Runs in a worker: follows each server from its `listen()` to its close, and tells the master how many listen.
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
+import { attempt } from '../../kit/attempt'
 import { after } from '../../kit/clock'
 import { provideSockets } from '../../node/listen'
 import { watchListens } from '../../node/listen-events'
@@ -102,7 +103,11 @@ export class Servers {
   }
 
   private onListening(server: Server): void {
-    const report = (): void => void toMaster.send(process, { type: 'listening', count: this.listening.size })
+    const report = (): void => {
+      const addresses = [...this.listening].flatMap((one) => attempt(() => one.address()) ?? [])
+      const ports = addresses.map((address) => (typeof address === 'string' ? address : address.port))
+      void toMaster.send(process, { type: 'listening', count: this.listening.size, ports })
+    }
     this.listening.add(server)
     afterClose(listenHandleOf(server), () => {
       this.listening.delete(server)
