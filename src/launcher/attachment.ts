@@ -9,11 +9,14 @@ export interface Listening {
   ports: readonly (number | string)[]
 }
 
+/** On which of the cluster's addresses a new worker takes no clients until it is ready. */
+export type Hold = 'always' | 'while another serves'
+
 export interface MasterTraffic extends Pick<Cluster, 'share'> {
   /** Tells `listener` what a worker listens on, whenever that changes. */
   onSockets(worker: Worker, listener: (listening: Listening) => void): void
   /** Keeps clients from a new worker until it is ready. */
-  hold(worker: Worker): void
+  hold(worker: Worker, when: Hold): void
   ready(worker: Worker): void
   /** The worker no longer serves. What it listened on is kept for its replacement. */
   left(worker: Worker): void

@@ -116,7 +116,7 @@ export class Child implements Member {
     dropLateSockets(worker.process)
     this.receiveFrom(worker)
     traffic.onSockets(worker, ({ sockets }) => this.readiness.update({ sockets }))
-    if (this.readiness.acceptsOnlyWhenReady) traffic.hold(worker)
+    if (this.readiness.acceptsOnlyWhenReady) traffic.hold(worker, 'always')
     worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.markStopping('leave')))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => {
       const { crash } = this.history

@@ -1,7 +1,7 @@
 // Runs in the master: keeps the ports open for the workers, and their connections even.
 import cluster, { type Worker } from 'node:cluster'
 import { flag, oneOf } from '../../kit/readers'
-import type { Listening, MasterTraffic } from '../../launcher/attachment'
+import type { Hold, Listening, MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
 import { canKeepSockets, type LentSocket, onUdpClose, watchNodeListens } from '../../node/bind'
 import type { SocketQuery } from '../../node/socket-query'
@@ -25,8 +25,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const lasting = new Balancer(PAUSE_ACCEPTING, aboveAverage, { unreported: 0, delay: 0 })
   // A client that is shed must be able to reach every worker, or it comes back to the one that has too many.
   const keptAlive = new Balancer('shed', excess, { onOrder: () => lasting.cancelOrders() })
-  /** The successors that may not accept yet, since they have not passed their check. */
-  const held = new WeakSet<Worker>()
+  /** The workers that may have to leave their clients to others, until they are ready. */
+  const held = new WeakMap<Worker, Hold>()
   const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()
 
@@ -40,7 +40,13 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       log.once(conflict ? `${reason}; ${conflict}` : `${reason}. ${IN_USE}`)
     })
     if (!direct) return
-    toMaster.on(peer, 'bind', (request) => gone.has(worker) || ports.grant(worker, request, held.has(worker)))
+    toMaster.on(peer, 'bind', (request) => {
+      if (gone.has(worker)) return
+      const hold = held.get(worker)
+      const isServed = ports.usersOf(request).some((user) => !held.has(user))
+      const mustWait = hold === 'always' || (hold !== undefined && isServed)
+      ports.grant(worker, request, mustWait)
+    })
     toMaster.on(peer, 'release', ({ key }) => ports.release(worker, key))
     toMaster.on(peer, 'connections', ({ count }) => keptAlive.note(worker, count))
     toMaster.on(peer, 'lasting', ({ count }) => lasting.note(worker, count))
@@ -77,7 +83,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
 
   return {
     onSockets,
-    hold: (worker) => void held.add(worker),
+    hold: (worker, when) => void held.set(worker, when),
     ready(worker) {
       if (held.delete(worker)) void toWorker.send(worker.process, { type: 'open' })
       keptAlive.add(worker)

@@ -45,6 +45,11 @@ export class Ports {
     if (earlier && earlier !== socket && query.port === -1) this.moveUsers(earlier, socket, key, worker)
   }
 
+  /** The workers that have the socket already. */
+  usersOf({ key, query }: BindRequest): Worker[] {
+    return [...((this.mastersOwn.get(query.fd) ?? this.bound.get(key))?.users ?? [])]
+  }
+
   /** For a worker that asks Node's own master, as one does that never calls throng(): the socket, if it is bound here. */
   lend(worker: Worker | undefined, key: string): BoundSocket | undefined {
     const socket = this.bound.get(key)
