@@ -2,12 +2,12 @@
 // Node's types are loaded where the app has them. Like @types/throng, these also compile where it does not.
 /** @ts-ignore */
 import type { SendHandle } from 'node:child_process'
-/** @ts-ignore */
 import type { EventEmitter } from 'node:events'
-/** @ts-ignore */
 import type { Server } from 'node:net'
-/** @ts-ignore */
 import type { Duplex } from 'node:stream'
+/** @ts-ignore */
+/** @ts-ignore */
+/** @ts-ignore */
 
 /** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. Empty text means the default. */
 export type Duration = number | string
@@ -139,7 +139,7 @@ export interface ClusterEvents {
 
 /** The conditions that a successor must meet. */
 export interface ReplaceOptions {
-  /** Time for the successor to get ready. Default: `'60s'`. */
+  /** Time for the successor to get ready. If it then closes a server, it gets as long to listen again. Default: `'60s'`. */
   timeout?: Duration | undefined
   /** Time for which it must then stay up before the old worker is retired. Default: `0`. */
   settle?: Duration | undefined
@@ -150,7 +150,7 @@ export interface ReplaceOptions {
    * traffic meanwhile on the addresses that the cluster already serves.
    */
   check?: ((successor: WorkerInfo) => unknown) | undefined
-  /** Called when it has settled. The old worker is retired only if this resolves. */
+  /** Called when it has settled. The old worker is retired only if this resolves, for which `timeout` sets no limit. */
   confirm?: ((successor: WorkerInfo) => unknown) | undefined
   /** Any value, by which a `beforeFork` hook can know this successor. */
   tag?: unknown
@@ -197,17 +197,19 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   /** The worker that serves a slot, if one is ready. While two share it, that is the older, until it is retired. */
   owner(slot: number): WorkerInfo | undefined
   /**
-   * Whether some ready worker is known to serve: it listens, has declared itself ready, or replaces one that served.
-   * One that has not listened after 10 s, or 30 s if its function is still running, is taken to need no port. Under
-   * `readyWhen: 'started'`, every ready worker counts.
+   * Whether some ready worker is known to serve, and every port that a slot has served has such a worker. A worker is
+   * known to serve if it listens, has declared itself ready, or replaces one that served. One that has not listened
+   * after 10 s, or 30 s if its function is still running, is taken to need no port. Under `readyWhen: 'started'`, every
+   * ready worker counts.
    */
   isServing(): boolean
   /** Changes the number of workers. The highest slots are retired first. */
   scale(count: number | string): void
   /**
    * Starts a successor and retires the old worker once the successor is ready. If the successor fails, the old worker
-   * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone. Under `limitSurge(0)`
-   * the old worker has gone by then, and the slot is reforked.
+   * stays and the promise rejects. `{ slot }` alone means whoever holds that slot, if anyone. If that worker dies
+   * meanwhile, the slot is reforked as usual, and the successor replaces the new worker. Under `limitSurge(0)` the old
+   * worker goes first, and the slot is reforked only if the successor fails.
    */
   replace(worker: { id?: number; slot: number }, options?: ReplaceOptions): Promise<WorkerInfo>
   /**

@@ -1,8 +1,7 @@
 // Drives the reconciler through any order of events, with made-up processes and a made-up clock.
 const assert = require('node:assert/strict')
 const { test } = require('node:test')
-const { Successors } = require('../../dist/launcher/master/successors')
-const { Pool } = require('../../dist/launcher/master/pool')
+const { Pool } = require('../../dist/launcher/master')
 const { fc, holds } = require('../support/property')
 
 function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Infinity }, lifetime = Infinity) {
@@ -16,9 +15,9 @@ function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Inf
         timers.add(timer)
         return () => timers.delete(timer)
       },
-      fork(slot, predecessor) {
+      fork(slot, served) {
         assert.ok(!state.stopped, 'a fork after a stop')
-        const member = { id: state.forks.push(state.time), slot, predecessor, readyAt: undefined, going: false }
+        const member = { id: state.forks.push(state.time), slot, served, readyAt: undefined, going: false }
         state.alive.push(member)
         return member
       },
@@ -43,7 +42,8 @@ function world(count, respawn = { delay: 100, maxDelay: 10_000, giveUpAfter: Inf
     ready(member) {
       if (member.going || member.readyAt !== undefined) return
       member.readyAt = state.time
-      pool.claimOf(member)?.ready()
+      member.record = { by: member.id }
+      pool.asSuccessor(member)?.ready()
     },
     leave(member) {
       member.going = true
@@ -86,14 +86,14 @@ test('any order of events ends with one lasting worker in each wanted slot', () 
     async (count, steps, surge) => {
       const cluster = world(count)
       const { pool } = cluster
-      const successors = Object.assign(new Successors(pool), { surge })
+      pool.surge = surge
       const lasting = () => cluster.alive.filter((member) => !member.going)
       let wanted = count
       let unsettled = 0
       const replace = (target, settle) => {
         unsettled++
         const done = () => unsettled--
-        successors.replace(target, { timeout: 60_000, settle }).then(done, done)
+        pool.replace(target, { timeout: 60_000, settle }).then(done, done)
       }
       for (const { kind, pick, time } of steps) {
         const member = cluster.alive[pick % cluster.alive.length]
@@ -108,7 +108,7 @@ test('any order of events ends with one lasting worker in each wanted slot', () 
         if (member && kind === 'replace') replace(member, time)
         if (pick % 2) await new Promise(setImmediate)
         for (let slot = 0; slot < 6 && !cluster.stopped; slot++) {
-          const inSlot = lasting().filter((other) => other.slot === slot && !pool.claimOf(other))
+          const inSlot = lasting().filter((other) => other.slot === slot && !pool.asSuccessor(other))
           assert.ok(inSlot.length <= (slot < wanted ? 1 : 0), `${inSlot.length} lasting workers in slot ${slot}`)
         }
       }
@@ -129,8 +129,8 @@ test('with surge 0, a slot never has two processes, also when its successor is r
   const cluster = world(1)
   const [old] = cluster.alive
   cluster.ready(old)
-  const successors = Object.assign(new Successors(cluster.pool), { surge: 0 })
-  const replacing = successors.replace(old, { timeout: 1000, settle: 0 })
+  cluster.pool.surge = 0
+  const replacing = cluster.pool.replace(old, { timeout: 1000, settle: 0 })
   cluster.pass(5000)
   assert.deepEqual([cluster.alive, old.going], [[old], true])
   cluster.exit(old, false)
@@ -140,8 +140,8 @@ test('with surge 0, a slot never has two processes, also when its successor is r
   assert.deepEqual([cluster.alive, successor.going], [[successor], true])
   cluster.exit(successor, false)
   assert.deepEqual(
-    cluster.alive.map(({ id, predecessor }) => [id, predecessor]),
-    [[3, old]],
+    cluster.alive.map(({ id, served }) => [id, served.by]),
+    [[3, old.id]],
   )
 })
 
@@ -150,11 +150,27 @@ test('the successor of a worker that is still booting follows the last one that 
   const [first] = cluster.alive
   cluster.ready(first)
   cluster.exit(first, true)
-  void new Successors(cluster.pool).replace({ slot: 0 }, { timeout: 1000, settle: 0 })
+  void cluster.pool.replace({ slot: 0 }, { timeout: 1000, settle: 0 })
   assert.deepEqual(
-    cluster.alive.map(({ predecessor }) => predecessor),
-    [first, first],
+    cluster.alive.map(({ served }) => served.by),
+    [first.id, first.id],
   )
+})
+
+test('a successor that was short of sockets at the end of `settle` settles anew once it listens again', () => {
+  const cluster = world(1)
+  const [old] = cluster.alive
+  cluster.ready(old)
+  void cluster.pool.replace(old, { timeout: 5000, settle: 500 })
+  const successor = cluster.alive[1]
+  cluster.ready(successor)
+  successor.isShortOfSockets = true
+  cluster.pass(2000)
+  successor.isShortOfSockets = false
+  cluster.pass(499)
+  assert.equal(old.going, false)
+  cluster.pass(101)
+  assert.equal(old.going, true)
 })
 
 function crashAll(cluster, time) {

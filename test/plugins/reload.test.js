@@ -139,7 +139,7 @@ test("a crash of the old worker in mid-reload leaves its successor the slot's on
   app.open('boot')
   await app.line('resolved')
   assert.equal((await reply).json.version, 2)
-  assert.equal(app.matching(/^fork/).length, 2)
+  assert.equal(app.matching(/^fork/).length, 3)
 })
 
 for (const [way, command] of Object.entries({

@@ -8,16 +8,20 @@ import { dropLateSockets } from '../../node/channel-end'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
-import type { MasterTraffic } from '../attachment'
+import type { Hold, MasterTraffic } from '../attachment'
 import { killTime } from '../times'
 import type { Forker } from './fork'
+import type { Member } from './member'
 import type { MasterConfig } from './options'
-import type { Claim, Member } from './pool'
 import { Readiness } from './readiness'
+import { holdOf, type Served } from './served'
+import type { Successor } from './successor'
 import { type Exit, judgeExit, type WorkerHistory } from './verdict'
 
 /** A crash closes the channel just before its exit is seen, and only the exit tells it from a disconnect. */
 const EXIT_WAIT = 250
+/** After its report of a crash, a worker still runs the app's `exit` listeners, which may block. */
+const CRASH_WAIT = 5000
 
 /** What a child needs of its supervisor, and tells it. */
 export interface Parent {
@@ -35,29 +39,31 @@ export interface Parent {
 export class Child implements Member {
   id = 0
   pid = 0
-  state: WorkerInfo['state'] = 'starting'
   /** Undefined where the fork has failed. */
   worker: Worker | undefined
-  readonly readiness: Readiness
+  readonly readiness: Readiness<Child>
   readonly history: WorkerHistory = {}
   private readonly outbox = new Outbox()
   /** In words, as the worker has last reported them in its stop. */
   private openRequests = ''
+  private isDying = false
+  /** Whether its parent has been told that it no longer serves. */
+  private hasLeft = false
   private hasExited = false
   private readonly cancelTimers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
-    predecessor: Child | undefined,
-    claim: Claim<Child> | undefined,
+    served: Served | undefined,
+    successor: Successor<Child> | undefined,
     private readonly parent: Parent,
   ) {
-    this.readiness = new Readiness(parent.config.readyWhen, predecessor?.readiness, claim, (becameReady) => {
-      if (becameReady) this.state = 'ready'
-      parent.progressed(this, becameReady)
-    })
+    this.readiness = new Readiness(parent.config, served, successor, (becameReady) =>
+      parent.progressed(this, becameReady),
+    )
+    const hold = holdOf(parent.config.readyWhen, successor && { isChecked: successor.conditions.check !== undefined })
     try {
-      this.follow(parent.forker.fork(slot, claim?.tag))
+      this.follow(parent.forker.fork(slot, successor?.conditions.tag), hold)
     } catch (error) {
       setImmediate(() => this.failedToFork(error as Error))
     }
@@ -75,6 +81,23 @@ export class Child implements Member {
     return this.readiness.readyAt
   }
 
+  get record(): Served | undefined {
+    return this.readiness.record
+  }
+
+  get isLeaving(): boolean {
+    // After the app's `worker.disconnect()`, Node sets this flag here a round trip before the worker says `leaving`.
+    return this.hasLeft || this.isDying || this.worker?.exitedAfterDisconnect === true
+  }
+
+  get isShortOfSockets(): boolean {
+    return this.readiness.isShortOfSockets
+  }
+
+  get state(): WorkerInfo['state'] {
+    if (this.isLeaving) return 'stopping'
+    return this.readyAt === undefined ? 'starting' : 'ready'
+  }
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
     const { worker } = this
     return worker ? this.outbox.post(() => toWorker.send(worker.process, message, handle)) : Promise.resolve(false)
@@ -85,26 +108,27 @@ export class Child implements Member {
     signal = this.parent.config.stopSignal,
     grace = this.parent.config.grace,
   ): void {
-    if (this.state === 'stopping' && cause === 'retire') return
+    if (this.hasLeft && cause === 'retire') return
     // Until it has reached throng(), it hears no message.
     if (!this.history.reachedThrong) this.signal(signal)
     // JSON has no Infinity.
     void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
     // One that was retired with a longer grace has no more than the cluster's once that stops.
-    if (this.state === 'stopping') this.killAfter(grace)
+    if (this.hasLeft) this.killAfter(grace)
     else this.markStopping(cause === 'retire' ? cause : 'stop', grace)
   }
 
   kill(reason: string): void {
     this.history.killedFor ??= reason
     this.signal('SIGKILL')
+    this.markDying()
   }
 
   private signal(signal: NodeJS.Signals): void {
     if (this.pid) this.worker?.process.kill(signal)
   }
 
-  private follow(worker: Worker): void {
+  private follow(worker: Worker, hold: Hold | undefined): void {
     const { traffic, config } = this.parent
     this.worker = worker
     this.id = worker.id
@@ -115,9 +139,9 @@ export class Child implements Member {
     process.nextTick(() => this.parent.forked(this, worker))
     dropLateSockets(worker.process)
     this.receiveFrom(worker)
-    traffic.onSockets(worker, ({ sockets }) => this.readiness.update({ sockets }))
-    if (this.readiness.acceptsOnlyWhenReady) traffic.hold(worker, 'always')
-    worker.on('disconnect', () => this.later(EXIT_WAIT, () => this.markStopping('leave')))
+    traffic.onSockets(worker, (listening) => this.readiness.update(listening))
+    if (hold) traffic.hold(worker, hold)
+    worker.on('disconnect', () => this.awaitExit(EXIT_WAIT, 'leave'))
     worker.on('exit', (code: number | null, signal: NodeJS.Signals | null) => {
       const { crash } = this.history
       const conflict = traffic.conflictOf(worker)
@@ -135,7 +159,7 @@ export class Child implements Member {
       this.history.reachedThrong = true
       this.readiness.update({})
     })
-    toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, running }))
+    toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, finished: !running }))
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
     toMaster.on(peer, 'leaving', () => {
       this.markStopping('leave')
@@ -147,27 +171,41 @@ export class Child implements Member {
     })
     toMaster.on(peer, 'crash', (report) => {
       this.history.crash ??= report
-      if (report.drains) this.markStopping('crash')
+      if (!report.drains) return this.awaitExit(CRASH_WAIT, 'crash')
+      this.markStopping('crash')
+      // Also for one that was stopping already, so that a kill at the end of its grace does not hide the crash.
+      this.history.stoppedFor = 'crash'
     })
     // As apps that were written for pm2 or recluster say these.
     worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
       if (message === 'ready' || message?.cmd === 'ready') this.readiness.update({ declared: true })
-      else if (message?.cmd === 'disconnect' && this.state !== 'stopping') {
+      else if (message?.cmd === 'disconnect' && !this.hasLeft) {
         void this.send({ type: 'stop', cause: 'retire', signal: this.parent.config.stopSignal })
         this.markStopping('leave')
       }
     })
   }
 
+  /** It no longer counts as serving, though only its exit will tell how it ended. */
+  private markDying(): void {
+    this.isDying = true
+    this.readiness.freeze()
+  }
+
+  private awaitExit(time: number, otherwise: ExitCause): void {
+    this.markDying()
+    after(time, () => this.markStopping(otherwise))
+  }
+
   private markStopping(cause: ExitCause, grace = this.parent.config.grace): void {
-    if (this.state === 'stopping') return
+    if (this.hasLeft) return
     this.history.stoppedFor = cause
     this.killAfter(grace)
     this.stopServing(cause === 'leave' || cause === 'crash')
   }
 
   private stopServing(hasAnnounced: boolean): void {
-    this.state = 'stopping'
+    this.hasLeft = true
     this.readiness.freeze()
     this.parent.left(this, hasAnnounced)
   }
@@ -191,7 +229,7 @@ export class Child implements Member {
     this.hasExited = true
     for (const cancel of this.cancelTimers) cancel()
     this.outbox.close()
-    if (this.state !== 'stopping') this.stopServing(false)
+    if (!this.hasLeft) this.stopServing(false)
     this.parent.exited(this, exit)
   }
 

@@ -3,14 +3,14 @@ import type { Cluster, WorkerInfo } from '../../contract'
 import { duration, integer, invalid } from '../../kit/readers'
 import type { Child } from './child'
 import { readCount } from './count'
+import { servedIn } from './pool'
+import { isServing } from './served'
 import type { MasterStop } from './stop'
-import { Successors } from './successors'
 import type { Supervisor } from './supervisor'
 
 export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster {
   const { config, pool, children, traffic, events } = supervisor
   const { log, grace, signals, plugins } = config
-  const successors = new Successors(pool)
   const api: Omit<Cluster, keyof typeof events | 'count'> = {
     log,
     grace,
@@ -22,7 +22,11 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
     beforeStop: (hook) => void stop.beforeStopHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
-    isServing: () => [...children].some(({ readiness }) => readiness.isServing),
+    isServing: () =>
+      isServing(
+        pool.slots.map(servedIn),
+        [...children].filter(({ isLeaving }) => !isLeaving).map(({ readiness }) => readiness.shown),
+      ),
     scale(value) {
       const count = readCount('the count for scale()', value)
       if (count === undefined) throw invalid('the count for scale()', 'given', value)
@@ -36,10 +40,10 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
       const [check, confirm] = [options.check, options.confirm].map(
         (step) => step && (async (child: Child) => step(child.info)),
       )
-      return (await successors.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
+      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
     },
     limitSurge(most) {
-      successors.surge = integer('the limit for limitSurge()', most, 0) ?? Infinity
+      pool.surge = integer('the limit for limitSurge()', most, 0) ?? Infinity
     },
     kill: (worker, reason) => supervisor.find(worker.id)?.kill(reason),
     neverGiveUp() {

@@ -5,8 +5,8 @@ import { unknownKeys } from '../../kit/known-options'
 import { duration, given, oneOf, record, show } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
-import { IS_READY, type ReadyWhen } from './readiness'
 import type { Respawn } from './respawn'
+import { IS_READY, type ReadyWhen } from './served'
 
 const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets balance
   keepAlive args execArgv logger logLevel plugins`.split(/\s+/)

@@ -1,55 +1,46 @@
 // Runs in the master: the reconciler. It touches no process and no clock but through its host.
-import type { Takeover } from './readiness'
+// A slot has a worker, and perhaps a successor. docs/internals.md has the diagram.
+import type { Member } from './member'
 import { type Respawn, reforkDelay, stableAfter } from './respawn'
-
-export interface Member {
-  readonly id: number
-  readonly slot: number
-  /** When it became ready, if it has. */
-  readonly readyAt: number | undefined
-}
+import type { Served } from './served'
+import { type Conditions, Successor } from './successor'
 
 export interface Host<M extends Member> {
   now(): number
   after(time: number, action: () => void): () => void
-  /** Starts a worker in the place of `predecessor`. Neither this nor `retire` calls back at once. */
-  fork(slot: number, predecessor: M | undefined, claim?: Claim<M>): M
-  retire(member: M, grace?: number): void
+  /** Starts a worker in a slot that has `served` this. Neither this nor `retire` calls back at once. */
+  fork(slot: number, served: Served | undefined, successor?: Successor<M>): M
+  /** `successor` is the one that it makes way for, if any. */
+  retire(member: M, successor?: Successor<M>): void
   /** No worker will be forked again. `trouble` says why, unless the end is a clean one. */
   end(trouble?: string): void
 }
 
-/** A request to put a successor into a slot. While it lasts, that slot is not reforked. */
-export interface Claim<M> extends Takeover {
-  readonly tag: unknown
-  readonly successor: M | undefined
-  /** The most processes beyond one for each slot. With 0, the holder must exit before the successor is forked. */
-  readonly surge: number
-  /** Time for the holder to finish. */
-  readonly grace: number | undefined
-  forked(successor: M): void
-  ready(): void
-  lost(successor: M, how: string): void
-  cancel(reason: string): void
+interface Slot<M extends Member> {
+  readonly index: number
+  worker?: M | undefined
+  successor?: Successor<M> | undefined
+  /** The worker that left last, and when. */
+  former?: { member: M; leftAt: number; failure?: string | undefined }
+  /** How many workers have left since one stayed up. */
+  departures: number
+  /** How many of the latest workers failed in a row. */
+  failures: number
+  /** Its record, as its former workers left it. `servedIn()` gives the current one. */
+  served?: Served | undefined
+  /** While it has no worker: when it will be reforked, if ever. */
+  nextTry?: number | undefined
 }
 
-interface Slot<M> {
-  holder?: M | undefined
-  claim?: Claim<M> | undefined
-  /** The holder that left last, and when. */
-  former?: { member: M; leftAt: number; failure?: string | undefined }
-  /** How many holders have left since one stayed up. */
-  departures: number
-  /** How many of the latest holders failed in a row. */
-  failures: number
-  /** The last of its former holders that got ready. */
-  lastReady?: M
-  /** Nothing is forked in this slot until this worker has exited. */
-  awaited?: M | undefined
+/** What a slot last served. A worker that is not ready yet has not changed that. */
+export function servedIn<M extends Member>({ worker, served }: Slot<M>): Served | undefined {
+  return worker?.record ?? served
 }
 
 export class Pool<M extends Member> {
-  private readonly slots: Slot<M>[] = []
+  /** The most processes beyond one for each slot. With 0, a slot never has two processes. */
+  surge = Infinity
+  readonly slots: Slot<M>[] = []
   /** Every worker that has not exited, with or without a slot. */
   private readonly alive = new Set<M>()
   private readonly accounted = new WeakSet<M>()
@@ -59,7 +50,7 @@ export class Pool<M extends Member> {
   private cancelWake = (): void => {}
 
   constructor(
-    readonly host: Host<M>,
+    private readonly host: Host<M>,
     private readonly respawn: Respawn,
   ) {}
 
@@ -67,24 +58,15 @@ export class Pool<M extends Member> {
     return this.slots.length
   }
 
-  get isStopped(): boolean {
-    return this.phase === 'stopped'
-  }
-
   /** Whether a worker that leaves now is reforked. */
   get reforks(): boolean {
     return this.phase === 'running' && this.host.now() < this.reforkUntil
   }
 
-  /** Who holds each slot. */
-  holders(): (M | undefined)[] {
-    return this.slots.map((slot) => slot.holder)
-  }
-
-  /** The claim whose successor `member` is, if any. */
-  claimOf(member: M): Claim<M> | undefined {
-    const claim = this.slots[member.slot]?.claim
-    return claim?.successor === member ? claim : undefined
+  /** The successor whose process `member` is, if it is one. */
+  asSuccessor(member: M): Successor<M> | undefined {
+    const successor = this.slots[member.slot]?.successor
+    return successor?.member === member ? successor : undefined
   }
 
   start(lifetime: number): void {
@@ -98,33 +80,37 @@ export class Pool<M extends Member> {
   stop(): void {
     this.phase = 'stopped'
     this.cancelWake()
-    for (const slot of this.slots) this.takeClaim(slot)?.cancel('the cluster is stopping')
+    for (const slot of this.slots) {
+      this.takeSuccessor(slot)?.fail('the cluster is stopping')
+      slot.nextTry = undefined
+    }
   }
 
   scale(count: number): void {
     for (const slot of this.slots.splice(count)) {
-      for (const member of [slot.claim?.successor, slot.holder]) if (member) this.host.retire(member)
-      slot.claim?.cancel('the slot was scaled away')
+      for (const member of [slot.successor?.member, slot.worker]) if (member) this.host.retire(member)
+      slot.successor?.fail('the slot was scaled away')
     }
-    while (this.count < count) this.slots.push({ departures: 0, failures: 0 })
+    while (this.count < count) this.slots.push({ index: this.count, departures: 0, failures: 0 })
     this.reconcile()
   }
 
-  claim(index: number, claim: Claim<M>): void {
-    const slot = this.slots[index] as Slot<M>
-    slot.claim = claim
+  /** Resolves to the successor's process once that has taken over. A slot that has a successor already gets no other. */
+  async replace({ id, slot: index }: { id?: number; slot: number }, conditions: Conditions<M>): Promise<M> {
+    const slot = this.slots[index]
+    if (this.phase === 'stopped') throw new Error('the cluster is stopping')
+    if (!slot) throw new Error(`there is no slot ${index}`)
+    if (id !== undefined && id !== slot.worker?.id) {
+      if (id !== slot.successor?.member?.id) throw new Error(`worker ${id} is gone or already stopping`)
+      const promoted = await slot.successor.outcome.promise
+      // Whoever asked for that successor hears of its takeover first: reload chooses the next fork's release by it.
+      await new Promise<void>((resolve) => this.host.after(0, resolve))
+      return this.replace(promoted, conditions)
+    }
+    slot.successor ??= new Successor(conditions, this.host.after, (takesOver) => this.decide(slot, takesOver))
+    const { outcome } = slot.successor
     this.reconcile()
-  }
-
-  /** Ends a claim. The `winner` holds the slot, and the other is retired. */
-  decide(index: number, winner: 'holder' | 'successor'): void {
-    const slot = this.slots[index] as Slot<M>
-    const claim = this.takeClaim(slot)
-    const [stays, goes] = winner === 'holder' ? [slot.holder, claim?.successor] : [claim?.successor, slot.holder]
-    if (goes) this.host.retire(goes, winner === 'successor' ? claim?.grace : undefined)
-    if (claim?.surge === 0) slot.awaited = goes
-    slot.holder = stays
-    this.reconcile()
+    return outcome.promise
   }
 
   /** A worker has stopped serving, though its process may go on for a while. `failure` says how it crashed, if it did. */
@@ -155,7 +141,9 @@ export class Pool<M extends Member> {
       const others = [...this.alive].filter((other) => !this.accounted.has(other))
       const healthy = !failed || [member, ...others].some((other) => this.stayedUp(other, bootTime))
       this.failingSince = healthy ? undefined : (this.failingSince ?? this.host.now())
-      if (this.phase === 'running' && this.host.now() >= this.giveUpAt) {
+      // A successor may be the cure, as in a reload that mends a crash loop.
+      const mayRecover = this.slots.some(({ successor }) => successor)
+      if (this.phase === 'running' && this.host.now() >= this.giveUpAt && !mayRecover) {
         this.host.end(`giving up: no worker has stayed up for ${this.respawn.giveUpAfter} ms; ${slot.former.failure}`)
       }
     } else if (this.stayedUp(member)) this.failingSince = undefined
@@ -175,38 +163,92 @@ export class Pool<M extends Member> {
 
   private vacate(member: M, how: string, atBoot = false): void {
     const slot = this.slots[member.slot]
-    if (slot?.claim?.successor === member) this.takeClaim(slot)?.lost(member, how)
-    if (slot?.holder !== member) return
+    if (slot?.successor?.member === member) this.takeSuccessor(slot)?.lost(how)
+    if (slot?.worker !== member) return
     if (!atBoot && this.stayedUp(member)) slot.departures = slot.failures = 0
-    if (member.readyAt !== undefined) slot.lastReady = member
+    this.takeWorker(slot)
     slot.departures++
-    slot.holder = undefined
     slot.former = { member, leftAt: this.host.now() }
   }
 
-  private takeClaim(slot: Slot<M>): Claim<M> | undefined {
-    const { claim } = slot
-    slot.claim = undefined
-    return claim
+  private takeWorker(slot: Slot<M>): M | undefined {
+    const { worker } = slot
+    const served = servedIn(slot)
+    slot.served = served && { ...served, isServing: false }
+    slot.worker = undefined
+    return worker
   }
 
-  private fork(index: number, slot: Slot<M>): M {
-    // A holder that is still booting does not show yet which ports the slot's worker must listen on.
-    const predecessor = slot.holder?.readyAt === undefined ? (slot.lastReady ?? slot.holder) : slot.holder
-    const member = this.host.fork(index, predecessor, slot.claim)
+  private takeSuccessor(slot: Slot<M>): Successor<M> | undefined {
+    const { successor } = slot
+    slot.successor = undefined
+    return successor
+  }
+
+  private retireWorker(slot: Slot<M>): void {
+    const worker = this.takeWorker(slot)
+    if (worker) this.host.retire(worker, slot.successor)
+  }
+
+  /** The successor becomes the slot's worker, or else it is retired. */
+  private decide(slot: Slot<M>, takesOver: boolean): void {
+    if (takesOver) this.retireWorker(slot)
+    const member = this.takeSuccessor(slot)?.member as M
+    if (takesOver) slot.worker = member
+    else this.host.retire(member)
+    this.reconcile()
+  }
+
+  private fork(slot: Slot<M>, successor?: Successor<M>): M {
+    const member = this.host.fork(slot.index, servedIn(slot), successor)
     this.alive.add(member)
     return member
   }
 
-  /** Forks a claim's successor if its surge leaves room. An empty slot always has room for one process. */
-  private startSuccessor(index: number, slot: Slot<M>, claim: Claim<M>): void {
-    if (claim.surge === 0) {
-      if (slot.holder) this.host.retire(slot.holder, claim.grace)
-      if (slot.holder?.readyAt !== undefined) slot.lastReady = slot.holder
-      slot.holder = undefined
-      if ([...this.alive].some((member) => member.slot === index)) return
-    } else if (slot.holder && this.alive.size - this.holders().filter(Boolean).length >= claim.surge) return
-    claim.forked(this.fork(index, slot))
+  private aliveIn({ index }: Slot<M>): M[] {
+    return [...this.alive].filter((member) => member.slot === index)
+  }
+
+  /** An empty slot waits for its former workers to exit, so one that has disconnected by itself gets only `grace` now. */
+  private hurry(slot: Slot<M>): void {
+    for (const member of this.aliveIn(slot)) this.host.retire(member)
+  }
+
+  /** Forks the slot's successor if `surge` leaves room for it. */
+  private startSuccessor(slot: Slot<M>): void {
+    const { successor } = slot
+    if (!successor || successor.member) return
+    if (this.surge === 0) this.retireWorker(slot)
+    // A slot that nobody serves does not wait for other slots' workers to drain.
+    const extra =
+      slot.worker?.readyAt !== undefined
+        ? this.alive.size - this.slots.filter(({ worker }) => worker).length
+        : this.slots.filter((other) => other.successor?.member).length
+    const hasRoom = this.surge === 0 ? this.aliveIn(slot).length === 0 : extra < this.surge
+    if (hasRoom) successor.forked(this.fork(slot, successor))
+    else if (this.surge === 0) this.hurry(slot)
+  }
+
+  /** When an empty slot is to be forked. Undefined if its successor takes the place, or it is a refork after the lifetime. */
+  private nextTryOf(slot: Slot<M>, now: number): number | undefined {
+    if (slot.worker || (this.surge === 0 && slot.successor)) return undefined
+    if (!slot.former) return now
+    const due = slot.former.leftAt + reforkDelay(this.respawn, slot.departures, slot.failures)
+    // The master gives up only when a worker fails, so the back-off is shortened for one attempt at `giveUpAt`. Past that
+    // time it is skipped only if no process is alive that could fail instead.
+    const at = Math.max(now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due, now)
+    return at < this.reforkUntil ? at : undefined
+  }
+
+  /** Forks the slot's worker if it has none, and one is due. */
+  private fill(slot: Slot<M>, now: number): void {
+    slot.nextTry = this.nextTryOf(slot, now)
+    // A worker that has left may still be draining, and writing to files that its replacement would read.
+    const mustWait = this.surge === 0 && this.aliveIn(slot).length > 0
+    if (slot.nextTry !== now) return
+    if (mustWait) return this.hurry(slot)
+    slot.nextTry = undefined
+    slot.worker = this.fork(slot)
   }
 
   /** Forks whatever the slots lack and is due, and wakes again for what is not due yet. */
@@ -215,20 +257,14 @@ export class Pool<M extends Member> {
     this.cancelWake()
     const now = this.host.now()
     const reforks = now < this.reforkUntil
-    let wakeAt = this.reforkUntil
-    for (const [index, slot] of this.slots.entries()) {
-      if (slot.awaited && this.alive.has(slot.awaited)) continue
-      if (slot.claim) {
-        if (!slot.claim.successor) this.startSuccessor(index, slot, slot.claim)
-      } else if (!slot.holder && (!slot.former || reforks)) {
-        const due = (slot.former?.leftAt ?? now) + reforkDelay(this.respawn, slot.departures, slot.failures)
-        // Only a failure makes the master give up, so the back-off is cut short for one last attempt at that time. Once
-        // that time has passed, the same holds only if no worker is left whose failure could decide.
-        const at = now < this.giveUpAt || this.alive.size === 0 ? Math.min(due, this.giveUpAt) : due
-        if (at <= now) slot.holder = this.fork(index, slot)
-        else wakeAt = Math.min(wakeAt, at)
-      }
+    for (const slot of this.slots) {
+      this.startSuccessor(slot)
+      this.fill(slot, now)
     }
+    const wakeAt = Math.min(
+      this.reforkUntil,
+      ...this.slots.map(({ nextTry = now }) => (nextTry > now ? nextTry : Infinity)),
+    )
     // This timer also keeps the master alive for the whole lifetime.
     if (reforks) this.cancelWake = this.host.after(wakeAt - now, () => this.reconcile())
     else if (this.alive.size === 0 && this.count > 0) {

@@ -9,7 +9,9 @@ import type { MasterTraffic } from '../attachment'
 import { Child, type Parent } from './child'
 import { Forker } from './fork'
 import type { MasterConfig } from './options'
-import { type Claim, Pool } from './pool'
+import { Pool, servedIn } from './pool'
+import type { Served } from './served'
+import type { Successor } from './successor'
 import type { Exit } from './verdict'
 
 /** After this many clean exits just after the boot, for each slot, there is a warning. */
@@ -39,12 +41,13 @@ export class Supervisor implements Parent {
     private readonly onEnd: (trouble?: string) => void,
   ) {
     this.forker = new Forker(config)
-    const fork = (slot: number, predecessor: Child | undefined, claim?: Claim<Child>): Child => {
-      const child = new Child(slot, predecessor, claim, this)
+    const fork = (slot: number, served: Served | undefined, successor?: Successor<Child>): Child => {
+      const child = new Child(slot, served, successor, this)
       this.children.add(child)
       return child
     }
-    const retire = (child: Child, grace?: number): void => child.stop('retire', undefined, grace)
+    const retire = (child: Child, successor?: Successor<Child>): void =>
+      child.stop('retire', undefined, successor?.conditions.grace)
     const wake = (time: number, action: () => void): (() => void) => {
       const act = (): void => {
         action()
@@ -75,7 +78,7 @@ export class Supervisor implements Parent {
   /** Once every slot is ready, or empty for good: closes the ports that nobody wants, and emits `started`. */
   checkSlots(): void {
     if (this.stopping) return
-    const allReady = this.pool.holders().every((child) => child?.state === 'ready')
+    const allReady = this.pool.slots.every(({ worker }) => worker?.state === 'ready')
     const awaitsSockets = [...this.children].some(
       ({ state, readiness }) => state !== 'stopping' && !readiness.hasAllSockets,
     )
@@ -96,11 +99,13 @@ export class Supervisor implements Parent {
 
   progressed(child: Child, becameReady: boolean): void {
     if (child.readiness.bootSucceeded && this.firstBoot === 'pending') this.firstBoot = 'succeeded'
+    const slot = this.pool.slots[child.slot]
+    if (slot?.worker === child) slot.successor?.member?.readiness.compareWith(servedIn(slot))
     if (becameReady) {
       this.traffic.ready(child.worker as Worker)
       this.config.log.info(`${child.name} is ready`)
       this.events.emit('ready', child.info)
-      this.pool.claimOf(child)?.ready()
+      this.pool.asSuccessor(child)?.ready()
     }
     this.checkSlots()
   }
@@ -120,12 +125,13 @@ export class Supervisor implements Parent {
 
   exited(child: Child, { code, signal, cause, how, failed, isPermanent }: Exit): void {
     const { stopping } = this
-    const heldSlot = this.pool.holders()[child.slot] === child
+    const slot = this.pool.slots[child.slot]
+    const hadSlot = slot?.worker === child
     this.children.delete(child)
     process.nextTick(() => child.pid && this.events.emit('exit', child.info, code, signal, cause, how))
-    if (isPermanent && failed) this.failStart(`the app cannot start: worker ${child.id} ${how}`)
+    if (isPermanent && failed && hadSlot) this.failStart(`the app cannot start: worker ${child.id} ${how}`)
     // Whoever asked for a successor reports its failure.
-    const level = failed && !this.pool.claimOf(child) && this.firstBoot !== 'failed' ? 'warn' : 'info'
+    const level = failed && !this.pool.asSuccessor(child) && this.firstBoot !== 'failed' ? 'warn' : 'info'
     const repeatsError = this.lastCrash !== undefined && this.lastCrash === child.history.crash?.reason
     // The refork comes first, since a log line can take milliseconds.
     this.pool.exited(child, how, failed, failed && child.readiness.failedAtBoot(repeatsError))
@@ -133,7 +139,8 @@ export class Supervisor implements Parent {
     this.quickExits = cause === 'leave' && child.readiness.isShortLived ? this.quickExits + 1 : 0
     if (this.quickExits >= QUICK_EXITS * Math.max(this.pool.count, 1) && this.pool.reforks)
       this.config.log.once(EXITS_AT_ONCE)
-    this.config.log[level](`${child.name} ${how}${heldSlot && this.pool.reforks ? '; starting a replacement' : ''}`)
+    const isReplaced = hadSlot && (slot.worker !== undefined || slot.nextTry !== undefined)
+    this.config.log[level](`${child.name} ${how}${isReplaced ? '; starting a replacement' : ''}`)
     if (stopping && failed) stopping.clean = false
     if (stopping && this.children.size === 0) stopping.done(stopping.clean)
   }
