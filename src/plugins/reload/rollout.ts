@@ -8,7 +8,7 @@ import type { Release } from './release'
 import type { Releases } from './releases'
 import type { ReloadSettings } from './settings'
 import type { Slots } from './slots'
-import { Successor } from './successor'
+import { SuccessorReport } from './successor-report'
 
 /** What all the reloads of a cluster share. */
 export interface RolloutContext {
@@ -24,7 +24,7 @@ export class Rollout {
   private release: Release | undefined
   readonly crashes: Crashes
   /** The successors that have not taken over: those still on their way, and those that failed. */
-  private readonly successors = new Set<Successor>()
+  private readonly successors = new Set<SuccessorReport>()
   /** The slots whose old worker this reload has retired. */
   private readonly vacated = new Set<number>()
 
@@ -80,7 +80,7 @@ export class Rollout {
     const { cluster, settings, releases, slots, tell, isAnotherQueued } = this.context
     let hasFailedBeforeFork = false
     for (let attempt = 1; slot < cluster.count; attempt++) {
-      const successor = new Successor()
+      const successor = new SuccessorReport()
       this.successors.add(successor)
       if (settings.surge === 0) this.vacated.add(slot)
       try {

@@ -5,7 +5,7 @@ import { CHECK_CHANNEL, type CheckOrder, type CheckResult } from './check'
 import type { Release } from './release'
 import type { Releases } from './releases'
 import type { ReloadSettings } from './settings'
-import type { Successor } from './successor'
+import type { SuccessorReport } from './successor-report'
 
 /** A wait for room that lasts this long gets a warning. */
 const LONG_WAIT = 30_000
@@ -14,7 +14,7 @@ export class Slots {
   isStopping = false
   private readonly checks: MasterChannel<CheckResult, CheckOrder>
   /** The successors that have neither taken over nor failed, by slot. */
-  private readonly pending = new Map<number, { successor: Successor; release: Release }>()
+  private readonly pending = new Map<number, { successor: SuccessorReport; release: Release }>()
 
   constructor(
     private readonly cluster: Cluster,
@@ -38,7 +38,12 @@ export class Slots {
   }
 
   /** Replaces the slot's worker with one of a new release, which must pass the check and then `confirm`. */
-  async upgrade(slot: number, release: Release, successor: Successor, confirm: () => Promise<void>): Promise<void> {
+  async upgrade(
+    slot: number,
+    release: Release,
+    successor: SuccessorReport,
+    confirm: () => Promise<void>,
+  ): Promise<void> {
     const { check } = this.settings
     const order = typeof check === 'object' ? check : {}
     this.pending.set(slot, { successor, release })

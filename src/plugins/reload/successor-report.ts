@@ -9,7 +9,7 @@ import { addPreload } from './find-preload'
 /** The last of a dead successor's pipe is read within a turn or two of its exit. */
 const PIPE_CLOSE_TIMEOUT = 100
 
-export class Successor {
+export class SuccessorReport {
   /** Undefined where the reload only joined a replacement that another had begun. */
   worker: WorkerInfo | undefined
   forked = false
