@@ -1,15 +1,21 @@
-// Compiles src to dist with tsc, joins the files that every process loads, and lists what the package can leave out.
+// Builds dist, which holds exactly what is shipped. docs/developing.md explains the steps.
 // Nothing is minified, so that a stack trace names the real functions.
 const { execFileSync } = require('node:child_process')
-const { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
-const { dirname, join, relative, sep } = require('node:path')
+const { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } = require('node:fs')
+const { dirname, join, relative } = require('node:path')
 const manifest = require('./package.json')
 
+const compiled = join(__dirname, '.compiled')
 const dist = join(__dirname, 'dist')
-/** Joined apart from the entry, since no worker loads them. */
-const MASTER_SIDE = ['launcher/master/index', 'traffic/master/index']
-/** Node is given these by their path, so no `require` leads to them. */
-const PRELOADS = ['plugins/reload/preload.js']
+
+const inDist = (paths) => Object.values(paths).map((path) => relative('dist', path).replaceAll('\\', '/'))
+const EXPORTED = inDist(manifest.exports).filter((path) => path.endsWith('.js'))
+/** Node is given reload's preload by its path, so no `require` leads to it. */
+const ENTRIES = [...EXPORTED, ...inDist(manifest.bin), 'plugins/reload/preload.js']
+/** Each is joined with all that it imports, since every file that Node loads adds most of a millisecond to a start. */
+const JOINED = ['index.js', 'launcher/master/index.js', 'traffic/master/index.js', 'cli/main.js']
+/** How those load each other. No worker loads the master's two. */
+const KEPT_APART = ['./launcher/master/index.js', './traffic/master/index.js', '../index.js']
 
 function findTools() {
   try {
@@ -25,60 +31,40 @@ function findTools() {
 
 const { tsc, buildSync } = findTools()
 
-/** Each file that Node loads adds most of a millisecond to every start and refork. */
-function joinFiles(entries, external) {
-  buildSync({
-    absWorkingDir: join(__dirname, 'src'),
-    entryPoints: entries.map((entry) => `${entry}.ts`),
-    external,
-    outdir: dist,
-    outbase: '.',
-    bundle: true,
-    packages: 'external',
-    platform: 'node',
-    target: 'node20',
-  })
+const bundle = (options) =>
+  buildSync({ bundle: true, write: false, outdir: dist, packages: 'external', platform: 'node', ...options })
+const runTsc = (args, stdio) => execFileSync(process.execPath, [tsc, ...args], { cwd: __dirname, stdio })
+const readCompiled = (file) => readFileSync(join(compiled, file), 'utf8')
+
+function joinedFiles() {
+  const entryPoints = JOINED.map((file) => file.replace(/js$/, 'ts'))
+  const absWorkingDir = join(__dirname, 'src')
+  return bundle({ absWorkingDir, entryPoints, external: KEPT_APART, outbase: '.', target: 'node20' }).outputFiles
+}
+
+/** The compiled files that the other entries load. */
+function loadedFiles() {
+  const entryPoints = ENTRIES.filter((file) => !JOINED.includes(file))
+  return Object.keys(bundle({ absWorkingDir: compiled, entryPoints, metafile: true }).metafile.inputs)
+}
+
+/** The declarations that a user's TypeScript reads. */
+function declarationFiles() {
+  const entries = EXPORTED.map((file) => join(compiled, file.replace(/js$/, 'd.ts')))
+  const listed = String(runTsc(['--ignoreConfig', '--module', 'node20', '--listFilesOnly', ...entries], 'pipe'))
+  const files = listed.trim().split(/\r?\n/)
+  return files.map((path) => relative(compiled, path)).filter((file) => !file.startsWith('..'))
 }
 
 /** heartbeat starts its thread from text, since an app that is bundled has no file to start it from. */
-function embedThread(file) {
-  const placeholder = /['"]<text of plugins\/heartbeat\/thread\.js>['"]/
-  const code = readFileSync(join(dist, file), 'utf8')
-  if (!placeholder.test(code)) throw new Error(`dist/${file} has no place for heartbeat's thread`)
-  const thread = JSON.stringify(readFileSync(join(dist, 'plugins/heartbeat/thread.js'), 'utf8'))
-  writeFileSync(
-    join(dist, file),
-    code.replace(placeholder, () => thread),
-  )
+function ship(path, code) {
+  const thread = () => JSON.stringify(readCompiled('plugins/heartbeat/thread.js'))
+  const mode = code.startsWith('#!') ? 0o777 : 0o666
+  mkdirSync(dirname(path), { recursive: true })
+  writeFileSync(path, code.replace(/['"]<text of plugins\/heartbeat\/thread\.js>['"]/, thread), { mode })
 }
 
-/** The code or the declarations that `entries` lead to, by their `extension`. */
-function reachedFrom(entries, extension) {
-  const fileOf = (path) => [path.replace(/(\.js)?$/, extension), join(path, `index${extension}`)].find(existsSync)
-  const reached = new Set(entries.map(fileOf))
-  for (const file of reached) {
-    const imports = readFileSync(file, 'utf8').matchAll(/(?:require\(|import\(|from )['"](\.[^'"]*)['"]/g)
-    for (const [, path] of imports) if (!path.endsWith('.json')) reached.add(fileOf(join(dirname(file), path)))
-  }
-  return [...reached]
-}
-
-/** The modules that were joined stay in dist, where tests of single functions load them, but are not packed. */
-function listUnused() {
-  const paths = (entries) => Object.values(entries).map((path) => join(__dirname, path))
-  const exported = paths(manifest.exports).filter((path) => path.endsWith('.js'))
-  const entries = [...exported, ...paths(manifest.bin), ...PRELOADS.map((file) => join(dist, file))]
-  const used = [...reachedFrom(entries, '.js'), ...reachedFrom(exported, '.d.ts')].map((file) => relative(dist, file))
-  const unused = readdirSync(dist, { recursive: true }).filter((file) => /\.[jt]s$/.test(file) && !used.includes(file))
-  writeFileSync(join(dist, '.npmignore'), unused.map((file) => `/${file.replaceAll(sep, '/')}\n`).join(''))
-}
-
-rmSync(dist, { recursive: true, force: true })
-execFileSync(process.execPath, [tsc], { cwd: __dirname, stdio: 'inherit' })
-joinFiles(
-  ['index', ...MASTER_SIDE],
-  MASTER_SIDE.map((entry) => `./${entry}.js`),
-)
-joinFiles(['cli/main'], ['../index.js'])
-for (const file of ['plugins/heartbeat/worker.js', 'cli/main.js']) embedThread(file)
-listUnused()
+for (const folder of [compiled, dist]) rmSync(folder, { recursive: true, force: true })
+runTsc([], 'inherit')
+for (const { path, text } of joinedFiles()) ship(path, text)
+for (const file of [...loadedFiles(), ...declarationFiles()]) ship(join(dist, file), readCompiled(file))

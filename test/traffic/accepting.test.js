@@ -3,7 +3,7 @@ const assert = require('node:assert/strict')
 const { once } = require('node:events')
 const net = require('node:net')
 const { test } = require('node:test')
-const { closeWhenEmpty } = require('../../dist/traffic/worker/close-when-empty')
+const { closeWhenEmpty } = require('../../.compiled/traffic/worker/close-when-empty')
 const { HOST, connect } = require('../support/client')
 const { launch, until } = require('../support/launch')
 

@@ -10,6 +10,9 @@ import { readKeepAlive } from '../keep-alive'
 import { aboveAverage, Balancer, excess } from './balance'
 import { Ports } from './ports'
 
+// For their tests, which thus run the code that is shipped.
+export { aboveAverage, Balancer, excess }
+
 const IN_USE =
   'Another program has that address, or the master does because listen() is called outside the worker function: ' +
   'stop that program, choose another address, or move listen() into the worker function'
