@@ -1,6 +1,6 @@
 // Packs a copy of the checkout, so that building it does not disturb the tests that run beside these.
 const assert = require('node:assert/strict')
-const { execFileSync } = require('node:child_process')
+const { execFileSync, spawnSync } = require('node:child_process')
 const fs = require('node:fs')
 const { join } = require('node:path')
 const { test } = require('node:test')
@@ -41,10 +41,10 @@ function checkout(t) {
   return dir
 }
 
-function install(t, spec) {
+function install(t, spec, ...flags) {
   const dir = emptyFolder(t)
   write(dir, 'package.json', '{ "private": true }')
-  sh(dir, 'npm', 'install', '--prefer-offline', '--no-audit', spec)
+  sh(dir, 'npm', 'install', '--prefer-offline', '--no-audit', ...flags, spec)
   return dir
 }
 
@@ -106,6 +106,23 @@ test('the packed tarball', { skip: needs('registry') }, async (t) => {
       ['ms', 'signal-exit', 'thronged'],
     )
     await assertRuns(t, dir, 'thronged')
+  })
+
+  // npm runs `preprepare` in a clone, and so for a git URL, but unlike `prepare` it is no install script of a dependency.
+  await t.test('has no install script, for npm to warn of, to refuse, or to run in its unpacked folder', (t) => {
+    install(t, tarball, '--strict-allow-scripts')
+    const dir = emptyFolder(t)
+    write(dir, 'package.json', '{ "private": true }')
+    const { stdout, stderr } = spawnSync('npm', ['install', '--prefer-offline', tarball], {
+      cwd: dir,
+      encoding: 'utf8',
+    })
+    assert.match(stdout, /added 3 packages/)
+    assert.doesNotMatch(stdout + stderr, /script/i)
+    // Outside the project, since npm would install the development dependencies of a folder inside it.
+    const unpacked = emptyFolder(t)
+    sh(unpacked, 'tar', '-xzf', tarball)
+    assert.ok(fs.existsSync(join(install(t, join(unpacked, 'package')), 'node_modules/thronged/dist/index.js')))
   })
 
   await t.test('holds no code that nothing loads, and its stack traces name its functions', async (t) => {
