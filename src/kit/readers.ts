@@ -100,6 +100,14 @@ export function positiveDuration(name: string, value: unknown): number | undefin
   return time
 }
 
+/** The warning for a small number in text with no unit: it is taken as milliseconds or bytes, but was hardly meant so. */
+export function missingUnit(name: string, typed: unknown, below = 1000, [taken, meant] = ['ms', 's']): string[] {
+  const number = typeof typed === 'string' ? Number(typed) : 0
+  return number > 0 && number < below
+    ? [`${name} ${number} means ${number} ${taken}; did you mean ${number}${meant}?`]
+    : []
+}
+
 /** One item, or a list of them. */
 export function listOf<T>(name: string, value: unknown, read: (name: string, item: unknown) => T | undefined): T[] {
   return [value].flat().flatMap((item) => read(`each of ${name}`, item) ?? [])

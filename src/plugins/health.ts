@@ -2,7 +2,7 @@ import type { Duration, Plugin } from '../contract'
 import { after } from '../kit/clock'
 import { serveEndpoint } from '../kit/endpoint'
 import { optionsOf } from '../kit/known-options'
-import { duration, invalid, port, text } from '../kit/readers'
+import { duration, invalid, missingUnit, port, text } from '../kit/readers'
 import { respondWith } from '../kit/respond'
 
 export interface HealthOptions {
@@ -24,6 +24,7 @@ export function health(options: HealthOptions): Plugin {
   return {
     name: 'health',
     async master(cluster) {
+      for (const warning of missingUnit('health delay', given.delay, 100)) cluster.log.warn(warning)
       let started = false
       let stopping = false
       cluster.on('started', () => {

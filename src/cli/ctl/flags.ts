@@ -1,6 +1,6 @@
 // Reads throngctl's command line.
 
-import { duration, given, integer, oneOf, reader, show, text } from '../../kit/readers'
+import { duration, given, integer, missingUnit, oneOf, reader, show, text } from '../../kit/readers'
 import { MAX_PROFILE_SECONDS } from '../../plugins/control/protocol'
 import { readArgs } from '../args'
 import type { ClusterSelector } from './choose'
@@ -78,7 +78,7 @@ export function readCall(argv: string[]): Call | 'help' | 'version' {
   return {
     action: actionFor(command, operands[0], values),
     json: values.json === true,
-    warning: missingUnit(values.timeout),
+    warning: missingUnit('--timeout', values.timeout)[0],
     target: { pid: integer('--pid', values.pid, 1), socket: text('--socket', values.socket) },
   }
 }
@@ -87,12 +87,6 @@ const readSeconds = reader(`a number above 0 and up to ${MAX_PROFILE_SECONDS}`, 
   const seconds = Number(String(typed).replace(/\s*s$/, ''))
   return seconds > 0 && seconds <= MAX_PROFILE_SECONDS ? seconds : undefined
 })
-
-/** A number with no unit is milliseconds, as everywhere in thronged, but a small one was hardly meant so. */
-function missingUnit(timeout: unknown): string | undefined {
-  const number = Number(timeout)
-  return number > 0 && number < 1000 ? `--timeout ${number} means ${number} ms; did you mean ${number}s?` : undefined
-}
 
 function actionFor(
   command: Action['command'],

@@ -2,7 +2,7 @@
 import { availableParallelism } from 'node:os'
 import { readText } from '../../kit/files'
 import { unknownKeys } from '../../kit/known-options'
-import { duration, given, oneOf, record, show } from '../../kit/readers'
+import { duration, given, missingUnit, oneOf, record, show } from '../../kit/readers'
 import type { Config } from '../options'
 import { defaultCount, readCount } from './count'
 import type { Respawn } from './respawn'
@@ -32,6 +32,8 @@ export function readMasterOptions(config: Config): MasterConfig {
   for (const warning of [...unknownKeys(options, KNOWN), ...unknownKeys(written, Object.keys(respawn), 'respawn.')]) {
     log.warn(warning)
   }
+  for (const name of ['grace', 'lifetime', 'keepAlive'])
+    for (const warning of missingUnit(name, options[name])) log.warn(warning)
   const unused = config.unusedArguments.find((argument) => given(argument) !== undefined)
   if (unused !== undefined) {
     log.warn(

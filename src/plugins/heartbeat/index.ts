@@ -1,9 +1,8 @@
 import type { Duration, Plugin, Self } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
-import { flag, invalid, listOf, positiveDuration } from '../../kit/readers'
-import type { Spare } from './master'
-import { listenForBeats } from './master'
+import { flag, invalid, listOf, missingUnit, positiveDuration } from '../../kit/readers'
+import { listenForBeats, type Spare } from './master'
 import type { HeartbeatSettings } from './protocol'
 import { beat } from './worker'
 
@@ -54,6 +53,7 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
   const plugin: HeartbeatPlugin = {
     name: 'heartbeat',
     master(cluster) {
+      for (const warning of missingUnit('heartbeat timeout', given.timeout)) cluster.log.warn(warning)
       plugin.spare = listenForBeats(cluster, settings)
     },
     worker: (self) => beat(self, settings),

@@ -1,6 +1,6 @@
 import type { Cluster, Plugin, Self } from '../../contract'
 import { requireEnvFile } from '../../kit/env-files'
-import { invalid } from '../../kit/readers'
+import { invalid, missingUnit } from '../../kit/readers'
 import { interceptSignal } from '../../node/signals'
 import { answerChecks } from './check'
 import { reportEnvFiles } from './env/report'
@@ -44,6 +44,8 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
     name: 'reload',
     master(cluster) {
       checkSettings(cluster, settings)
+      for (const name of ['grace', 'timeout'] as const)
+        for (const warning of missingUnit(`reload ${name}`, options?.[name])) cluster.log.warn(warning)
       reloader = new Reloader(cluster, settings)
       // The log has the reason if it fails.
       for (const signal of settings.signals) process.on(signal, () => reloader?.now().catch(() => {}))
