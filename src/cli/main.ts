@@ -7,6 +7,7 @@ import type { Cluster, Plugin, WorkerFunction } from '../contract'
 import { readAddress } from '../http/address'
 import { serve } from '../http/serve'
 import throng from '../index.js'
+import { markAsCommand } from '../kit/advice'
 import { builtin } from '../kit/builtin'
 import { requireEnvFile, takeEnvFiles } from '../kit/env-files'
 import { oneLine } from '../kit/log'
@@ -24,6 +25,7 @@ import { type Command, readCommand, splitArgs, USAGE } from './flags'
 import { keepPortHistory } from './port-history'
 
 async function main(): Promise<void> {
+  markAsCommand()
   const command = readCommand(process.argv.slice(2))
   if (command === 'help') return console.log(USAGE)
   if (command === 'version') return console.log(packageVersion())

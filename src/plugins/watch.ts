@@ -1,6 +1,7 @@
 import { existsSync, type Stats } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 import type { Cluster, Context, Duration, Plugin } from '../contract'
+import { advice } from '../kit/advice'
 import { after, LONGEST_TIMER } from '../kit/clock'
 import { globPattern } from '../kit/glob'
 import { optionsOf } from '../kit/known-options'
@@ -76,7 +77,8 @@ export function watch(options?: WatchOptions): Plugin {
         // The log has the reason if it fails.
         cancel = after(delay, () => reloader.now().catch(() => {}))
       })
-      watcher.on('error', (error) => cluster.log.warn(`watch may miss changes (${textOf(error)}); try poll: true`))
+      const remedy = poll ? '' : advice('; try poll: true', '; try CHOKIDAR_USEPOLLING=1')
+      watcher.on('error', (error) => cluster.log.warn(`watch may miss changes (${textOf(error)})${remedy}`))
       cluster.on('stopping', () => cancel())
       cluster.onStop(() => watcher.close())
       cluster.neverGiveUp()

@@ -88,3 +88,23 @@ test('an exit with only idle connections says nothing', async (t) => {
   assert.equal(await app.exitCode, 0)
   assert.equal(app.stderr, '')
 })
+
+test('under the command, the advice names flags and calls that a file has', async (t) => {
+  const files = {
+    'app.js': ({ web }) => {
+      web()
+      process.on('SIGTERM', () => process.exit()).on('SIGWINCH', () => process.exit())
+    },
+  }
+  const args = ['app.js', '--workers=1', '--no-stack', '--grace=1s']
+  const app = launch(t, "require('./node_modules/thronged/dist/cli/main.js')", { files, args })
+  app.worker = (await app.listening())[0]
+  await twoRequests(app)
+  provoke(app)
+  await app.line(/2 requests open; cluster\.worker\.disconnect\(\), in place/)
+  app.port = (await app.listening(2))[1].port
+  app.get('/held').catch(() => {})
+  await app.line('held by', 3)
+  terminate(app)
+  await app.line(/1 request open; .* --handlers last runs it/)
+})

@@ -2,6 +2,7 @@
 import type { Worker } from 'node:cluster'
 import { EventEmitter } from 'node:events'
 import type { ClusterEvents } from '../../contract'
+import { advice } from '../../kit/advice'
 import { after, afterPoll, now } from '../../kit/clock'
 import { summaryOf } from '../../node/crash-reports'
 import { toMaster } from '../../protocol'
@@ -18,7 +19,7 @@ import type { Exit } from './verdict'
 const QUICK_EXITS = 5
 const EXITS_AT_ONCE =
   'workers keep exiting with code 0 just after they start, and are reforked each time; see what they print, ' +
-  'or set lifetime: 0 if they are meant to run once'
+  'or, if they are meant to run once, '
 
 export class Supervisor implements Parent {
   readonly events = new EventEmitter<ClusterEvents>().setMaxListeners(0)
@@ -138,7 +139,7 @@ export class Supervisor implements Parent {
     if (failed) this.lastCrash = child.history.crash?.reason
     this.quickExits = cause === 'leave' && child.readiness.isShortLived ? this.quickExits + 1 : 0
     if (this.quickExits >= QUICK_EXITS * Math.max(this.pool.count, 1) && this.pool.reforks)
-      this.config.log.once(EXITS_AT_ONCE)
+      this.config.log.once(EXITS_AT_ONCE + advice('set lifetime: 0', 'add --lifetime 0'))
     const isReplaced = hadSlot && (slot.worker !== undefined || slot.nextTry !== undefined)
     this.config.log[level](`${child.name} ${how}${isReplaced ? '; starting a replacement' : ''}`)
     if (stopping && failed) stopping.clean = false

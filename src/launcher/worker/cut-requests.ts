@@ -1,28 +1,35 @@
 // Runs in a worker: sees to it that no request is cut in silence.
-import type { Log } from '../../contract'
+
+import { advice, disconnectCall } from '../../kit/advice'
 import { every } from '../../kit/clock'
 import { onExit } from '../../kit/exit'
 import { toMaster } from '../../protocol'
 import type { WorkerTraffic } from '../attachment'
+import type { Config } from '../options'
 
 /** How often a stopping worker looks whether its number of open requests has changed. */
 const REPORT_INTERVAL = 25
 
-/** For each thing that can end a worker early, the setting that would have saved its requests. */
-const REMEDIES = {
-  error: "guard(), from 'thronged/guard', lets them finish after an uncaught error that the app does not handle",
-  grace: 'a longer grace gives requests more time',
-  handler: "a signal handler did not wait, and handlers: 'last' runs it after the requests",
-  exit: 'disconnect(), in place of process.exit(), answers requests first',
+export type CutBy = 'error' | 'grace' | 'handler' | 'exit'
+
+/** For each thing that can end a worker early, what would have saved its requests. */
+function remedyFor(cutBy: CutBy, config: Config): string {
+  if (cutBy === 'grace') return `a longer ${advice('grace', '--grace')} gives requests more time`
+  if (cutBy === 'handler' && config.handlers !== 'last')
+    return `a signal handler did not wait, and ${advice("handlers: 'last'", '--handlers last')} runs it after the requests`
+  if (cutBy !== 'error') return `${disconnectCall(config)}, in place of process.exit(), answers requests first`
+  if (config.plugins.some(({ name }) => name === 'guard'))
+    return `guard lets them finish unless the app has an uncaughtException listener${advice(', or drain is false', '')}`
+  const guard = advice("guard(), from 'thronged/guard',", 'guard, which --no-guard turns off,')
+  return `${guard} lets them finish after an uncaught error that the app does not handle`
 }
 
-export type CutBy = keyof typeof REMEDIES
-
 /** `cutBy` says why the worker is exiting, if not of an uncaught error. */
-export function warnOfCutRequests(id: number, traffic: WorkerTraffic, log: Log, cutBy: () => CutBy): void {
+export function warnOfCutRequests(id: number, traffic: WorkerTraffic, config: Config, cutBy: () => CutBy): void {
   onExit((uncaught) => {
     const open = traffic.openRequests()
-    if (open) log.warn(`worker ${id} exited with ${open} open; ${REMEDIES[uncaught ? 'error' : cutBy()]}`)
+    if (open)
+      config.log.warn(`worker ${id} exited with ${open} open; ${remedyFor(uncaught ? 'error' : cutBy(), config)}`)
   })
 }
 

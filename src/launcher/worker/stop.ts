@@ -2,6 +2,7 @@
 import type { Worker } from 'node:cluster'
 import { setMaxListeners } from 'node:events'
 import type { StopCause } from '../../contract'
+import { advice } from '../../kit/advice'
 import { after, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { runHooks } from '../../kit/exit'
@@ -18,7 +19,7 @@ import { exitWorker } from './exit'
 
 const LATE_CLOSE =
   'the app closed its server a second or more after its signal handler began, and the port was closed all that ' +
-  "time; to keep serving until then, set handlers: 'first'"
+  'time; to keep serving until then, '
 
 export class WorkerStop {
   readonly hooks: (() => unknown)[] = []
@@ -58,7 +59,7 @@ export class WorkerStop {
       this.begin('orphan', config.stopSignal)
       after(config.grace - times.beforeKill, () => traffic.openRequests() && process.exit(1))
     })
-    warnOfCutRequests(worker.id, traffic, config.log, () => this.cutBy())
+    warnOfCutRequests(worker.id, traffic, config, () => this.cutBy())
   }
 
   /** The app has done its cleanup, or wants to leave. */
@@ -175,14 +176,15 @@ export class WorkerStop {
     if (count === 0) return
     this.config.log.warn(
       `worker ${this.worker.id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
-        'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal',
+        'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal, or getSelf().signal',
     )
   }
 
   private warnOfLateClose(): void {
     const lateFrom = now() + this.times.lateClose
     void this.drain.untilServersClosed().then(() => {
-      if (now() >= lateFrom && !this.appHasDisconnected) this.config.log.once(LATE_CLOSE)
+      if (now() >= lateFrom && !this.appHasDisconnected)
+        this.config.log.once(LATE_CLOSE + advice("set handlers: 'first'", 'add --handlers first'))
     })
   }
 }

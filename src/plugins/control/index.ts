@@ -1,11 +1,11 @@
 import { createServer } from 'node:net'
 import { resolve } from 'node:path'
 import type { Cluster, Plugin } from '../../contract'
+import { advice } from '../../kit/advice'
 import { optionsOf } from '../../kit/known-options'
 import { invalid, text } from '../../kit/readers'
 import { Caller } from './caller'
-import type { CommandHandler } from './commands'
-import { commandsFor } from './commands'
+import { type CommandHandler, commandsFor } from './commands'
 import { ControlSocket, UnsafeFolderError } from './socket'
 import { answerTasks } from './worker'
 
@@ -76,7 +76,7 @@ async function serveCallers(cluster: Cluster, path: string | undefined, level: '
 function remedyFor({ code }: NodeJS.ErrnoException): string {
   return code === 'ERR_ACCESS_DENIED'
     ? "under node --permission, control needs to read and write its socket's folder, and --allow-net where Node has that"
-    : "give control() a socket in a folder of this user's alone, or set TMPDIR"
+    : `set TMPDIR to a folder of this user's alone${advice(', or give control() a socket in one', '')}`
 }
 
 async function answer(caller: Caller, commands: Map<string, CommandHandler>): Promise<void> {

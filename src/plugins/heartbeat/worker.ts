@@ -1,5 +1,6 @@
 // Runs in a worker: beats, and runs the periodic tasks.
 import type { Self } from '../../contract'
+import { advice } from '../../kit/advice'
 import { builtin } from '../../kit/builtin'
 import { every, LONGEST_TIMER } from '../../kit/clock'
 import { stackOf, textOf } from '../../kit/log'
@@ -36,7 +37,7 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Heartbea
   send()
   const fd = Number(process.env[PIPE_VARIABLE])
   if (stack && (!inspector || isBun()))
-    self.log.once(`${NO_STACK}: this runtime has no inspector for it; set stack: false`)
+    self.log.once(`${NO_STACK}: this runtime has no inspector for it; ${advice('set stack: false', 'add --no-stack')}`)
   else if (stack && fd) startStackThread(self, { fd, beats, checkInterval: Math.min(timeout, LONGEST_TIMER) })
 }
 

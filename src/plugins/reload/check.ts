@@ -1,6 +1,7 @@
 // Runs in a successor: tries its check until it passes, or the master gives up on it.
 import type { Server } from 'node:net'
 import type { Self } from '../../contract'
+import { advice } from '../../kit/advice'
 import { after, within } from '../../kit/clock'
 import { textOf } from '../../kit/log'
 import { type PrivateRequest, portOf, requestPrivately, speaksHttp } from '../../node/private-request'
@@ -105,7 +106,8 @@ function failureOfResponses({ method, path }: Target, responses: CheckResponse[]
   const statuses = responses.map(({ status }) => status)
   const highest = Math.max(...statuses)
   if (highest < 500 && statuses.some((status) => status >= 200 && status < 300)) return undefined
-  const advice = highest < 500 ? " (if the app wants a host, HTTPS or a password, set the check's headers)" : ''
+  const remedy = advice("set the check's headers", 'give --check a path that does not')
+  const hint = highest < 500 ? ` (if the app wants a host, HTTPS or a password, ${remedy})` : ''
   // The query may hold a secret.
-  return `${method} ${path.split('?')[0]} answered ${highest}${advice}`
+  return `${method} ${path.split('?')[0]} answered ${highest}${hint}`
 }

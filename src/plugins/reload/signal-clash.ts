@@ -1,18 +1,19 @@
 // Runs in the master: finds Node's own uses of a reload signal.
 import type { Cluster } from '../../contract'
+import { advice } from '../../kit/advice'
 
-/** Warns at the first fork, when the workers' flags are known too. */
+/** Warns at a fork, when the workers' flags are known too. */
 export function warnOfSignalClash(cluster: Cluster, signals: readonly string[]): void {
-  let isFirst = true
   cluster.beforeFork(({ execArgv }) => {
-    if (!isFirst) return
-    isFirst = false
     const flags = [process.env.NODE_OPTIONS, ...process.execArgv, ...execArgv].join(' ').replaceAll('_', '-')
     const clashes = Object.entries(diagnosticSignals(flags)).filter(([, signal]) => signal && signals.includes(signal))
     if (clashes.length === 0) return
     const uses = clashes.map(([flag, signal]) => `${flag} uses ${signal}`).join(' and ')
-    const advice = "give Node another signal, or set reload({ signals: ['SIGHUP'] })"
-    cluster.log.warn(`${uses}, which also starts a reload and which workers ignore; ${advice}`)
+    const free = [...signals, ...cluster.signals].includes('SIGHUP') ? 'SIGALRM' : 'SIGHUP'
+    const change = advice(`set reload({ signals: ['${free}'] })`, `add --reload-signal ${free}`)
+    cluster.log.once(
+      `${uses}, which also starts a reload and which workers ignore; give Node another signal, or ${change}`,
+    )
   })
 }
 

@@ -1,5 +1,6 @@
 // Runs in the master: puts one slot on a given release.
 import type { Cluster, MasterChannel, ReplaceOptions, WorkerInfo } from '../../contract'
+import { advice } from '../../kit/advice'
 import { after } from '../../kit/clock'
 import { CHECK_CHANNEL, type CheckOrder, type CheckResult } from './check'
 import type { Release } from './release'
@@ -61,16 +62,18 @@ export class Slots {
     const { cluster } = this
     const { settle, timeout, grace, surge } = this.settings
     const replacing = cluster.replace({ slot }, { settle, timeout, grace, tag: release, ...options })
-    const awaited = (): WorkerInfo | undefined => {
+    const blockingWorker = (): WorkerInfo | undefined => {
       const workers = cluster.workers()
       if (workers.some((one) => one.slot === slot && this.releases.of(one) === release)) return undefined
       return workers.find((one) => one.state === 'stopping' && (surge > 0 || one.slot === slot))
     }
-    const retired = awaited()
-    this.tell(`slot ${slot}: starting a successor${retired ? `, once worker ${retired.id} has finished` : ''}`)
+    const retired = blockingWorker()
+    this.tell(`slot ${slot}: starting a successor${retired ? `, once worker ${retired.id} has exited` : ''}`)
     const cancel = after(LONG_WAIT, () => {
-      if (awaited())
-        cluster.log.once('a reload is waiting for retired workers to finish; to go on meanwhile, raise its surge')
+      if (blockingWorker())
+        cluster.log.once(
+          `a reload is waiting for retired workers to finish; to go on meanwhile, raise ${advice('its surge', '--surge')}`,
+        )
     })
     await replacing.finally(cancel)
   }

@@ -1,5 +1,6 @@
 // Runs in the master: keeps the ports open for the workers, and their connections even.
 import cluster, { type Worker } from 'node:cluster'
+import { advice } from '../../kit/advice'
 import { flag, oneOf } from '../../kit/readers'
 import type { Hold, Listening, MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
@@ -15,7 +16,8 @@ export { aboveAverage, Balancer, excess }
 
 const IN_USE =
   'Another program has that address, or the master does because listen() is called outside the worker function: ' +
-  'stop that program, choose another address, or move listen() into the worker function'
+  'stop that program, choose another address, or move listen() into the worker function or file'
+const IN_USE_UNDER_COMMAND = 'Another program has that address: stop that program, or choose another address'
 
 export function attachToMaster({ options, log }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
@@ -40,7 +42,7 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       if (gone.has(worker)) return
       const conflict = ports.explainInUse(worker, reason)
       if (conflict) conflicts.set(worker, conflict)
-      log.once(conflict ? `${reason}; ${conflict}` : `${reason}. ${IN_USE}`)
+      log.once(conflict ? `${reason}; ${conflict}` : `${reason}. ${advice(IN_USE, IN_USE_UNDER_COMMAND)}`)
     })
     if (!direct) return
     toMaster.on(peer, 'bind', (request) => {
