@@ -86,6 +86,11 @@ export interface Settings {
    * router's is 90 s, else `false`.
    */
   keepAlive?: Duration | false | undefined
+  /**
+   * The environment variable in which a worker finds its slot, or `false` for none. It is pm2's `instance_var`.
+   * Default: `'WORKER_ID'`.
+   */
+  slotVariable?: string | false | undefined
   /** Arguments for workers. Default: the master's. */
   args?: readonly string[] | undefined
   /** Node's own flags for workers. Default: the master's. */
@@ -245,7 +250,7 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
 export interface Self extends Context {
   /** Node's worker id: from 1, never reused. */
   readonly id: number
-  /** From 0 to count − 1, inherited by a replacement. Also in `process.env.WORKER_ID`. */
+  /** From 0 to count − 1, inherited by a replacement. Also in the variable that `slotVariable` names. */
   readonly slot: number
   /** Fires when the worker is told to stop. `signal.reason.cause` is a `StopCause`. */
   readonly signal: AbortSignal

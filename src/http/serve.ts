@@ -8,6 +8,7 @@ import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
 import { optionsOf } from '../kit/known-options'
 import { duration, integer, invalid, text } from '../kit/readers'
+import { ownSlot } from '../kit/slot'
 import { stopTimes } from '../launcher/times'
 import { Connections } from '../traffic/connections'
 import { isStale, type ListenAddress, readAddress, removeIfStale } from './address'
@@ -92,7 +93,7 @@ async function listenPastStaleFile(path: string, listen: () => Promise<unknown>)
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error
       if (!(await isStale(path))) break
-      await (Number(process.env.WORKER_ID ?? 0) === 0 ? removeIfStale(path) : sleep(STALE.pause))
+      await (nodeCluster.isWorker && ownSlot() > 0 ? sleep(STALE.pause) : removeIfStale(path))
     }
   }
   return listen()

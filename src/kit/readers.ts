@@ -84,6 +84,11 @@ export const flag = reader('true or false', (value) => {
 
 export const text = reader('text', (value) => (typeof value === 'string' ? value : undefined))
 
+export const variableName = reader("the name of a variable, such as 'SLOT', or false", (value) => {
+  if (/^false$/i.test(String(value))) return false
+  return typeof value === 'string' && /^(?!true$|THRONGED_)[a-z_]\w*$/i.test(value) ? value : undefined
+})
+
 export const bytes = reader("a number of bytes, or a size such as '450MB'", (value) => {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?$/i.exec(String(value)) ?? []
   const size = Number(amount) * 1024 ** ['', 'k', 'm', 'g'].indexOf(unit.toLowerCase())

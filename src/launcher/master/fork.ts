@@ -1,9 +1,12 @@
 // Runs in the master: starts one process, as the `beforeFork` hooks want it.
 import type { Worker } from 'node:cluster'
 import type { Duplex } from 'node:stream'
-import type { Fork, WorkerInfo } from '../../contract'
+import type { Fork, Log, WorkerInfo } from '../../contract'
+import { advice } from '../../kit/advice'
 import { MODULE_VARIABLE, modulePlace } from '../../kit/modules'
 import { type Origin, originIfDeleted, originOf } from '../../kit/origin'
+import { variableName } from '../../kit/readers'
+import { SLOT_VARIABLE } from '../../kit/slot'
 import { defaultStdio, forkSettings, forkWith } from '../../node/fork-settings'
 import { PROTOCOL, PROTOCOL_VARIABLE } from '../../protocol'
 import type { Config } from '../options'
@@ -14,8 +17,12 @@ export class Forker {
   private readonly module: string | undefined
   /** As they were at the first fork. */
   private first: { cwd: string; origin: Origin } | undefined
+  private readonly slotVariable: string | false | undefined
+  private readonly log: Log
 
-  constructor({ worker, options }: Config) {
+  constructor({ worker, options, log }: Config) {
+    this.log = log
+    this.slotVariable = variableName('slotVariable', options.slotVariable)
     if (typeof worker === 'string') this.module = modulePlace('worker', options.worker || options.start)
   }
 
@@ -25,7 +32,7 @@ export class Forker {
     const fork: Fork = {
       slot,
       tag,
-      env: { WORKER_ID: String(slot), [PROTOCOL_VARIABLE]: String(PROTOCOL) },
+      env: { ...this.slotVariables(slot), [PROTOCOL_VARIABLE]: String(PROTOCOL) },
       execArgv: [...execArgv],
       cwd,
       entry,
@@ -53,5 +60,17 @@ export class Forker {
       throw error
     }
     return worker
+  }
+
+  private slotVariables(slot: number): Record<string, string> {
+    if (this.slotVariable === undefined && process.env.WORKER_ID) {
+      const option = advice('slotVariable', '--slot-variable')
+      this.log.once(
+        `WORKER_ID is set, but each worker starts with its slot in that variable; to keep your value, set ${option} ` +
+          'to another name, or to false',
+      )
+    }
+    const name = this.slotVariable ?? 'WORKER_ID'
+    return { [SLOT_VARIABLE]: String(slot), ...(name && { [name]: String(slot) }) }
   }
 }

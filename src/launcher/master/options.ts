@@ -9,7 +9,7 @@ import type { Respawn } from './respawn'
 import { IS_READY, type ReadyWhen } from './served'
 
 const KNOWN = `worker start master count workers lifetime grace signals handlers readyWhen respawn sockets balance
-  keepAlive args execArgv logger logLevel plugins`.split(/\s+/)
+  keepAlive slotVariable args execArgv logger logLevel plugins`.split(/\s+/)
 
 export interface MasterConfig extends Config {
   count: number

@@ -3,6 +3,7 @@ import type { Worker } from 'node:cluster'
 import type { Log } from '../../contract'
 import { after } from '../../kit/clock'
 import { onExit } from '../../kit/exit'
+import { ownSlot } from '../../kit/slot'
 import { reportOf } from '../../node/crash-reports'
 import { loadMain } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
@@ -23,7 +24,7 @@ export async function runWorker(
   attachTraffic: (config: Config, times: StopTimes) => WorkerTraffic,
 ): Promise<unknown> {
   const { grace, signals, plugins, worker: main } = config
-  const slot = Number(process.env.WORKER_ID ?? 0)
+  const slot = ownSlot() || 0
   const times = stopTimes(grace, slot)
   warnThroughMaster(config.log)
   const traffic = attachTraffic(config, times)

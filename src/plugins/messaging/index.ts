@@ -7,6 +7,7 @@ import { optionsOf } from '../../kit/known-options'
 import { stackOf, textOf } from '../../kit/log'
 import { Questions } from '../../kit/questions'
 import { given, integer, invalid, positiveDuration } from '../../kit/readers'
+import { ownSlot } from '../../kit/slot'
 import { expectSockets, socketFrom, unpause } from '../../node/connection-handles'
 import { whatCannotPass } from '../../node/runtime'
 import { Broker } from './broker'
@@ -117,7 +118,7 @@ export function messaging(): Bus {
   return {
     name: 'messaging',
     isMaster,
-    id: isMaster ? 'master' : Number(process.env.WORKER_ID),
+    id: isMaster ? 'master' : ownSlot(),
 
     master(cluster) {
       const broker = new Broker(cluster, (message, socket) => {
