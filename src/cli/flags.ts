@@ -9,13 +9,17 @@ import {
   integer,
   invalid,
   listOf,
+  missingUnit,
   oneOf,
   port,
   positiveDuration,
   reader,
+  signalList,
   signalNumber,
   text,
+  variableName,
 } from '../kit/readers'
+import type { ReloadOptions } from '../plugins/reload'
 import { readArgs } from './args'
 import { type App, readApp } from './file'
 
@@ -37,9 +41,14 @@ The app
 The workers
   -c, --workers, --cpus <n>  number of workers (WEB_CONCURRENCY, else the CPUs)
       --grace <time>         time from the stop signal to SIGKILL (5s)
+      --signals <names>      the signals that stop the cluster (SIGTERM,SIGINT)
       --lifetime <time>      minimum time for which workers are reforked (for ever)
       --ready-when <when>    auto, listening, started or ready (auto)
       --handlers <when>      when the app's signal handlers run: auto, first or last
+      --keep-alive <time>    keep idle connections this long, or false (95s on Heroku)
+      --slot-variable <name> the variable that holds the slot, or false (WORKER_ID)
+      --heartbeat-timeout <time>
+                             kill a worker that is blocked for this long (30s)
       --sticky               send each client address to one worker, for socket.io
       --max-memory <size>    replace a worker past this size, such as 450MB, or auto
       --no-guard             let an uncaught error crash its worker at once
@@ -47,6 +56,9 @@ The workers
 
 Reloading
       --check <path>         new code must answer this with 2xx before it serves
+      --probation <time>     a crash this soon after a reload still abandons it (0)
+      --surge <n>            most extra workers; with 0 the old one exits first (1)
+      --reload-grace <time>  time for a retired worker to finish (as --grace)
       --reload-signal <name> the signal that reloads, or none (SIGUSR2)
       --watch                reload when files change
 
@@ -80,11 +92,18 @@ const FLAGS = {
   lifetime: VALUE,
   'ready-when': VALUE,
   handlers: VALUE,
+  signals: VALUES,
+  'keep-alive': VALUE,
+  'slot-variable': VALUE,
+  'heartbeat-timeout': VALUE,
   sticky: SWITCH,
   'max-memory': VALUE,
   'no-guard': SWITCH,
   'no-stack': SWITCH,
   check: VALUE,
+  probation: VALUE,
+  surge: VALUE,
+  'reload-grace': VALUE,
   'reload-signal': VALUE,
   watch: SWITCH,
   'health-port': VALUE,
@@ -97,8 +116,6 @@ const FLAGS = {
   version: { ...SWITCH, short: 'v' },
 } as const
 
-type Values = { [Name in keyof typeof FLAGS]?: unknown }
-
 export interface Command {
   app: App
   appArgs: string[]
@@ -107,14 +124,15 @@ export interface Command {
   /** Whether the command listens for what the file exports. Undefined where that is to be found out. */
   listen: boolean | undefined
   /** Those that go to throng() as they are. */
-  settings: Pick<Settings, 'count' | 'grace' | 'lifetime' | 'readyWhen' | 'handlers' | 'logLevel'>
+  settings: Settings
   /** Node's own, for the workers. */
   nodeFlags: string[]
-  check: string | undefined
+  reload: Pick<ReloadOptions, 'check' | 'probation' | 'surge' | 'grace'>
   reloadSignals: NodeJS.Signals[]
   watch: boolean
   guard: boolean
   stack: boolean
+  heartbeatTimeout: number | undefined
   sticky: boolean
   maxMemory: number | 'auto' | undefined
   healthPort: number | undefined
@@ -141,6 +159,9 @@ export function readCommand(argv: string[]): Command | 'help' | 'version' {
   const nodeFlags = (['import', 'require', 'env-file'] as const).flatMap((name) =>
     listOf(`--${name}`, values[name], text).map((value) => `--${name}=${value}`),
   )
+  const reloadSignals = readReloadSignal(values['reload-signal'])
+  const probation = duration('--probation', values.probation)
+  if (probation === Infinity) throw invalid('--probation', 'a duration that ends', values.probation)
   return {
     appArgs: rest.slice(1),
     port: port('--port', values.port),
@@ -152,14 +173,25 @@ export function readCommand(argv: string[]): Command | 'help' | 'version' {
       lifetime: duration('--lifetime', values.lifetime),
       readyWhen: oneOf('--ready-when', values['ready-when'], ['auto', 'listening', 'started', 'ready']),
       handlers: oneOf('--handlers', values.handlers, ['auto', 'first', 'last']),
+      signals: readStopSignals(values.signals, reloadSignals),
+      keepAlive: /^\s*false\s*$/i.test(`${values['keep-alive']}`)
+        ? false
+        : duration('--keep-alive', values['keep-alive']),
+      slotVariable: variableName('--slot-variable', values['slot-variable']),
       logLevel: oneOf('--log-level', values['log-level'], [...LEVELS, 'silent']),
     },
     nodeFlags,
-    check: readPath('--check', values.check),
-    reloadSignals: readReloadSignal(values['reload-signal']),
+    reload: {
+      check: readPath('--check', values.check),
+      probation,
+      surge: integer('--surge', values.surge, 0),
+      grace: duration('--reload-grace', values['reload-grace']),
+    },
+    reloadSignals,
     watch: values.watch === true,
     guard: values['no-guard'] !== true,
     stack: values['no-stack'] !== true,
+    heartbeatTimeout: positiveDuration('--heartbeat-timeout', values['heartbeat-timeout']),
     sticky: values.sticky === true,
     maxMemory: /^\s*auto\s*$/i.test(`${values['max-memory']}`) ? 'auto' : bytes('--max-memory', values['max-memory']),
     healthPort: port('--health-port', values['health-port']),
@@ -170,7 +202,14 @@ export function readCommand(argv: string[]): Command | 'help' | 'version' {
       poll: positiveDuration('--poll', values.poll),
     },
     warnings: [
-      ...missingUnits(values),
+      ...(['grace', 'lifetime', 'keep-alive', 'heartbeat-timeout', 'probation', 'reload-grace'] as const).flatMap(
+        (name) => missingUnit(`--${name}`, values[name]),
+      ),
+      ...missingUnit('--poll', values.poll, 50),
+      ...missingUnit('--max-memory', values['max-memory'], 2 ** 20, ['bytes', 'MB']),
+      ...(['check', 'probation', 'surge', 'max-memory', 'health-port'] as const)
+        .filter((name) => String(values[name]).trim() === '')
+        .map((name) => `--${name} is empty, which counts as not set`),
       ...(values.poll && !values.adaptor && !values['metrics-port']
         ? ['--poll does nothing without --adaptor or --metrics-port']
         : []),
@@ -196,28 +235,25 @@ function readHost(name: string, typed: unknown[]): string | undefined {
   throw invalid(name, 'an IP address or a host name with no port, such as 127.0.0.1', host)
 }
 
+/** Takes a signal as `kill` does, so that `-hup` is SIGHUP. */
+function signalName(typed: string): string {
+  return typed.toUpperCase().replace(/^-?(SIG)?/, 'SIG')
+}
+
+function readStopSignals(typed: unknown, reloadSignals: NodeJS.Signals[]): NodeJS.Signals[] | undefined {
+  const names = listOf('--signals', typed, text).flatMap((list) => list.match(/[^\s,]+/g) ?? [])
+  const signals = names.length > 0 ? signalList('--signals', names.map(signalName)) : undefined
+  const shared = signals?.find((signal) => reloadSignals.includes(signal))
+  if (shared)
+    throw new Error(`thronged: --signals has ${shared}, which reloads; choose another --reload-signal, or none`)
+  return signals
+}
+
 function readReloadSignal(typed: unknown): NodeJS.Signals[] {
-  const name = text('--reload-signal', typed)
-    ?.toUpperCase()
-    .replace(/^-?(SIG)?/, 'SIG')
+  const written = text('--reload-signal', typed)
+  const name = written && signalName(written)
   if (name === undefined) return process.platform === 'win32' ? [] : ['SIGUSR2']
   if (name === 'SIGNONE') return []
   if (signalNumber(name) && !/^SIG(KILL|STOP|TERM|INT)$/.test(name)) return [name as NodeJS.Signals]
   throw invalid('--reload-signal', 'none, or a signal that does not stop the cluster, such as SIGHUP', typed)
-}
-
-/** A small number with no unit was hardly meant as milliseconds or bytes, though it is taken as such. */
-function missingUnits(values: Values): string[] {
-  const suspicious = [
-    ['grace', 1000, 'ms', 's'],
-    ['lifetime', 1000, 'ms', 's'],
-    ['poll', 50, 'ms', 's'],
-    ['max-memory', 2 ** 20, 'bytes', 'MB'],
-  ] as const
-  return suspicious.flatMap(([name, below, taken, meant]) => {
-    const number = Number(values[name])
-    return number > 0 && number < below
-      ? `--${name} ${number} means ${number} ${taken}; did you mean ${number}${meant}?`
-      : []
-  })
 }

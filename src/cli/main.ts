@@ -82,10 +82,11 @@ function load<Name extends keyof Optional>(name: Name): Optional[Name] {
 }
 
 function pluginsFor(command: Command): Plugin[] {
-  const { app, check, stack, metrics, healthPort, maxMemory } = command
+  const { app, stack, heartbeatTimeout: timeout, metrics, healthPort, maxMemory } = command
   const plugins: Plugin[] = [
-    reload({ check, signals: command.reloadSignals }),
-    heartbeat({ stack }),
+    reload({ ...command.reload, signals: command.reloadSignals }),
+    // A boot gets heartbeat's usual minute, or as long as a worker may be blocked later.
+    heartbeat({ stack, timeout, bootTimeout: Math.max(timeout ?? 0, 60_000) }),
     controlAt(undefined, 'info'),
   ]
   if (command.guard) plugins.push(guard())

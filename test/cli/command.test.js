@@ -111,6 +111,33 @@ test('--adaptor, --poll, --health-port, --metrics-port and --max-memory', async 
   assert.match((await request({ port: metrics, path: '/metrics' })).text, /thronged_workers{state="ready"} 2/)
 })
 
+test('the flags for a reload, for signals, and for keep-alive, the slot and heartbeat', async (t) => {
+  const server = ({ say, web }) => {
+    say('began', process.env.SEAT, String(process.env.WORKER_ID))
+    process.on('SIGTERM', () => require('node:fs').existsSync('.gate-stop') && process.exit())
+    web()
+  }
+  const flags =
+    '-c 1 --surge 0 --probation 50ms --reload-grace 600 --grace 9s --keep-alive 77s --slot-variable SEAT ' +
+    '--heartbeat-timeout 2s --log-level debug --signals'
+  const app = command(t, { 'app.js': server }, [...flags.split(' '), 'term, SIGHUP'])
+  await app.listening()
+  await app.line('is ready')
+  const { headers } = await app.get('/', { headers: { connection: 'keep-alive' } })
+  assert.equal(headers['keep-alive'], 'timeout=77')
+  app.signal('SIGUSR2')
+  await app.line('on probation for 50 ms')
+  await app.line('began', 2)
+  assert.deepEqual(app.matching(/^began/), Array(2).fill('began 0 undefined'))
+  assert.match(app.stderr, /--reload-grace 600 means 600 ms.*grace \(600 ms\) ended.*worker 2 [^\n]* was forked/s)
+  await assert.rejects(app.get('/spin'))
+  await app.line('it was silent for 2000 ms')
+  await app.listening(3)
+  app.open('stop')
+  app.signal('SIGHUP')
+  assert.equal(await app.exitCode, 0)
+})
+
 test('--root with --watch', async (t) => {
   const page = (text) => `module.exports = (_, response) => response.end('${text}')`
   const app = await start(t, { 'www/index.js': page('old'), 'www/a.txt': 'file' }, '--root', 'www', '--watch')
@@ -138,6 +165,14 @@ for (const [args, message, env] of [
   [['a.js', '--watch=yes'], /--watch takes no value/],
   [['a.js', '-c', '0'], /--cpus must be/],
   [['a.js', '--grace', 'soon\nforged'], /--grace must be a duration/],
+  [['a.js', '--probation', 'Infinity'], /--probation must be a duration that ends/],
+  [['a.js', '--surge', '-1'], /--surge must be a whole number of 0 or more/],
+  [['a.js', '--reload-grace', 'long'], /--reload-grace must be a duration/],
+  [['a.js', '--keep-alive', 'yes'], /--keep-alive must be a duration/],
+  [['a.js', '--signals', 'TERM,KILL'], /--signals must be a list of signals/],
+  [['a.js', '--signals', 'USR2'], /--signals has SIGUSR2, which reloads; choose another --reload-signal/],
+  [['a.js', '--heartbeat-timeout', '0'], /--heartbeat-timeout must be longer than 0/],
+  [['a.js', '--slot-variable', 'A=B'], /--slot-variable must be the name of a variable/],
   [['a.js', '-a', 'none.js'], /--adaptor must be the path of a module/],
   [['a.js', '--root', '.'], /a file or --root, not both/],
   [['--root', 'a.js'], /--root must be a folder/],
