@@ -16,6 +16,11 @@ export function readArgs<F extends Flags>(
   return { values: values as { [Name in keyof F]?: unknown }, positionals }
 }
 
+export function hasFlagAfterPositional(args: string[], options: Flags): boolean {
+  const kinds = parseArgs({ args, options, strict: false, tokens: true }).tokens.map(({ kind }) => kind)
+  return kinds.includes('positional') && kinds.indexOf('positional') < kinds.lastIndexOf('option')
+}
+
 function checkFlag(
   { name, rawName, value }: { name: string; rawName: string; value?: string | undefined },
   flags: Flags,

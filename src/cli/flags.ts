@@ -20,7 +20,7 @@ import {
   variableName,
 } from '../kit/readers'
 import type { ReloadOptions } from '../plugins/reload'
-import { readArgs } from './args'
+import { hasFlagAfterPositional, readArgs } from './args'
 import { type App, readApp } from './file'
 
 export const USAGE = `Usage: thronged [options] [file] [-- arguments for the app]
@@ -148,6 +148,16 @@ export function splitArgs(argv: string[]): [own: string[], rest: string[]] {
 
 export function readCommand(argv: string[]): Command | 'help' | 'version' {
   const [own, rest] = splitArgs(argv)
+  try {
+    return readOwnArgs(own, rest)
+  } catch (error) {
+    const isAboutFlag = error instanceof Error && /^thronged: (unknown option|-)/.test(error.message)
+    if (isAboutFlag && hasFlagAfterPositional(own, FLAGS)) error.message += "; the app's own flags go after --"
+    throw error
+  }
+}
+
+function readOwnArgs(own: string[], rest: string[]): Command | 'help' | 'version' {
   const { values, positionals } = readArgs(own, FLAGS)
   if (values.help) return 'help'
   if (values.version) return 'version'
