@@ -9,7 +9,7 @@ import { serve } from '../http/serve'
 import throng from '../index.js'
 import { markAsCommand } from '../kit/advice'
 import { builtin } from '../kit/builtin'
-import { requireEnvFile, takeEnvFiles } from '../kit/env-files'
+import { readEnvFile, requireEnvFile, takeEnvFiles } from '../kit/env-files'
 import { oneLine } from '../kit/log'
 import { fileOfModule, nodeRequire } from '../kit/modules'
 import { invalid } from '../kit/readers'
@@ -32,7 +32,10 @@ async function main(): Promise<void> {
   // For an app that listens by itself.
   if (command.port !== undefined) process.env.PORT = String(command.port)
   const execArgv = [...process.execArgv, ...command.nodeFlags]
-  if (nodeCluster.isPrimary) await validate(command, execArgv)
+  if (nodeCluster.isPrimary) {
+    await validate(command, execArgv)
+    loadEnvFiles(command)
+  }
   // Node reads --env-file even after the file's name, and so would undo what reload does with it.
   const [own, rest] = splitArgs(process.argv.slice(2))
   await throng({
@@ -59,6 +62,14 @@ async function validate({ app, port, host, nodeFlags }: Command, execArgv: strin
   }
   for (const { path } of takeEnvFiles(nodeFlags).files) requireEnvFile('--env-file', path)
   if ('file' in app) requireRunnable(app.file, execArgv)
+}
+
+/** As `node --env-file` would, but for the variables that would move control's socket to where throngctl does not look. */
+function loadEnvFiles({ nodeFlags }: Command): void {
+  const values = Object.assign({}, ...takeEnvFiles(nodeFlags).files.map(({ path }) => readEnvFile(path)))
+  for (const name of Object.keys(values)) {
+    if (!/^(TMPDIR|TMP|TEMP|RUNTIME_DIRECTORY)$/.test(name)) process.env[name] ??= values[name]
+  }
 }
 
 function runMaster(cluster: Cluster, { warnings, reloadSignals }: Command): void {

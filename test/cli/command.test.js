@@ -138,6 +138,19 @@ test('the flags for a reload, for signals, and for keep-alive, the slot and hear
   assert.equal(await app.exitCode, 0)
 })
 
+test('--env-file gives the master its variables too, and a reload reads it again', async (t) => {
+  const files = {
+    '.env': 'WEB_CONCURRENCY=3\nA=1\nB=1\nC=1',
+    'app.js': 'console.log("has", process.env.A, process.env.B, process.env.C)',
+  }
+  const app = command(t, files, ['--env-file', '.env'], { C: 'real' })
+  assert.match(await app.line('reload with'), /^thronged: 3 workers/)
+  assert.deepEqual(app.matching(/^has/), Array(3).fill('has 1 1 real'))
+  app.write('.env', 'A=2\nC=2')
+  app.signal('SIGUSR2')
+  assert.equal(await app.line(/^has/, 4), 'has 2 undefined real')
+})
+
 test('--root with --watch', async (t) => {
   const page = (text) => `module.exports = (_, response) => response.end('${text}')`
   const app = await start(t, { 'www/index.js': page('old'), 'www/a.txt': 'file' }, '--root', 'www', '--watch')
