@@ -44,7 +44,10 @@ export interface Settings {
    * they all keep failing: see `respawn`.
    */
   lifetime?: Duration | undefined
-  /** Time from the stop signal to SIGKILL, which never comes within 500 ms. Default: `5000`. */
+  /**
+   * Time from the stop signal to SIGKILL. A worker with no request, handler or hook under way gets at least 500 ms to
+   * exit. After the app's own `disconnect()`, it begins with the last answer, or after 60 s. Default: `5000`.
+   */
   grace?: Duration | undefined
   /** Signals that stop the cluster and are passed to workers. Default: SIGTERM and SIGINT. */
   signals?: readonly string[] | undefined

@@ -26,8 +26,10 @@ export type ToMaster =
   | { type: 'booted'; running?: boolean }
   /** The app has declared itself ready. */
   | { type: 'ready' }
-  /** It has begun to stop. The master answers `heard`. */
-  | { type: 'leaving' }
+  /** It has begun to stop. The master answers `heard`. `byApp` means that the app has disconnected, with no signal. */
+  | { type: 'leaving'; byApp?: boolean }
+  /** The app's signal handler or a slow `onStop` hook has begun, or the worker has nothing left to do but exit. */
+  | { type: 'cleanup'; isRunning: boolean }
   /** With `drains`, the worker answers its requests before it exits. */
   | ({ type: 'crash'; drains?: boolean } & CrashReport)
   /** For `log.once()`. */
@@ -53,6 +55,8 @@ export type ToMaster =
 export type ToWorker =
   | { type: 'stop'; cause: 'stop' | 'retire' | 'orphan'; signal: NodeJS.Signals; grace?: number }
   | { type: 'heard' }
+  /** After the app's own disconnect, grace waits for the open requests. This is the time now left of it. */
+  | { type: 'grace'; left: number }
   | { type: 'plugin'; name: string; body: unknown }
   /** How many kept-alive connections to end. */
   | { type: 'shed'; count: number }

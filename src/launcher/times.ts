@@ -37,12 +37,14 @@ export function stopTimes(grace: number, slot = 0): StopTimes {
   }
 }
 
-/** When a stopping worker is killed. However short grace is, one with nothing to do needs a moment to exit. */
+/** When an idle worker is killed in a stop: however short grace is, it needs a moment to exit. A busy one gets just grace. */
 export function killTime(grace: number): number {
   return Math.max(grace, 500)
 }
 
 export const MASTER_TIMES = {
+  /** After the app's own disconnect, no platform is waiting, so its requests get this long before grace begins. */
+  ownDisconnect: 60_000,
   /** One Ctrl-C can arrive twice, through `npm start`. Only a SIGINT this much later counts as a second one, and kills the workers. */
   secondInterrupt: 1000,
   /** The `onStop` hooks get what is left of grace, within these bounds. */

@@ -2,6 +2,7 @@
 import type { SendHandle } from 'node:child_process'
 import type { Worker } from 'node:cluster'
 import type { ExitCause, WorkerInfo } from '../../contract'
+import { advice, disconnectCall } from '../../kit/advice'
 import { after, afterPoll } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 import { dropLateSockets } from '../../node/channel-end'
@@ -9,7 +10,7 @@ import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
 import type { Hold, MasterTraffic } from '../attachment'
-import { killTime } from '../times'
+import { Deadline } from './deadline'
 import type { Forker } from './fork'
 import type { Member } from './member'
 import type { MasterConfig } from './options'
@@ -44,13 +45,12 @@ export class Child implements Member {
   readonly readiness: Readiness<Child>
   readonly history: WorkerHistory = {}
   private readonly outbox = new Outbox()
-  /** In words, as the worker has last reported them in its stop. */
-  private openRequests = ''
+  private readonly deadline = new Deadline((grace) => this.onGraceOver(grace))
+  /** Whether it will never serve again: it has reported a crash or a disconnect, lost its channel, or been killed. */
   private isDying = false
   /** Whether its parent has been told that it no longer serves. */
   private hasLeft = false
   private hasExited = false
-  private readonly cancelTimers: (() => void)[] = []
 
   constructor(
     readonly slot: number,
@@ -98,6 +98,12 @@ export class Child implements Member {
     if (this.isLeaving) return 'stopping'
     return this.readyAt === undefined ? 'starting' : 'ready'
   }
+
+  /** The most time until it gets SIGKILL. */
+  get timeLeft(): number {
+    return this.deadline.mostTimeLeft
+  }
+
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
     const { worker } = this
     return worker ? this.outbox.post(() => toWorker.send(worker.process, message, handle)) : Promise.resolve(false)
@@ -108,18 +114,19 @@ export class Child implements Member {
     signal = this.parent.config.stopSignal,
     grace = this.parent.config.grace,
   ): void {
-    if (this.hasLeft && cause === 'retire') return
+    if (this.hasLeft && cause === 'retire' && !this.deadline.waitsForRequests) return
     // Until it has reached throng(), it hears no message.
     if (!this.history.reachedThrong) this.signal(signal)
     // JSON has no Infinity.
     void this.send({ type: 'stop', cause, signal, grace: Math.min(grace, Number.MAX_VALUE) })
     // One that was retired with a longer grace has no more than the cluster's once that stops.
-    if (this.hasLeft) this.killAfter(grace)
+    if (this.hasLeft) this.deadline.begin(grace)
     else this.markStopping(cause === 'retire' ? cause : 'stop', grace)
   }
 
   kill(reason: string): void {
     this.history.killedFor ??= reason
+    this.deadline.cancel()
     this.signal('SIGKILL')
     this.markDying()
   }
@@ -151,6 +158,7 @@ export class Child implements Member {
   }
 
   private receiveFrom(worker: Worker): void {
+    const { config } = this.parent
     const peer = worker.process
     toMaster.on(peer, 'hello', ({ protocol }) => {
       const mismatch = protocolMismatch(PROTOCOL, protocol)
@@ -161,14 +169,17 @@ export class Child implements Member {
     })
     toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, finished: !running }))
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
-    toMaster.on(peer, 'leaving', () => {
-      this.markStopping('leave')
+    toMaster.on(peer, 'leaving', ({ byApp = false }) => {
+      this.markStopping('leave', config.grace, { afterRequests: byApp })
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
     })
     toMaster.on(peer, 'requests', ({ open }) => {
-      this.openRequests = open
+      this.deadline.update({ requests: open })
+      const { waitsForRequests, graceLeft } = this.deadline
+      if (waitsForRequests) void this.send({ type: 'grace', left: Math.min(graceLeft, Number.MAX_VALUE) })
     })
+    toMaster.on(peer, 'cleanup', ({ isRunning }) => this.deadline.update({ isCleaningUp: isRunning }))
     toMaster.on(peer, 'crash', (report) => {
       this.history.crash ??= report
       if (!report.drains) return this.awaitExit(CRASH_WAIT, 'crash')
@@ -181,7 +192,7 @@ export class Child implements Member {
       if (message === 'ready' || message?.cmd === 'ready') this.readiness.update({ declared: true })
       else if (message?.cmd === 'disconnect' && !this.hasLeft) {
         void this.send({ type: 'stop', cause: 'retire', signal: this.parent.config.stopSignal })
-        this.markStopping('leave')
+        this.markStopping('leave', config.grace, { afterRequests: true })
       }
     })
   }
@@ -197,10 +208,10 @@ export class Child implements Member {
     after(time, () => this.markStopping(otherwise))
   }
 
-  private markStopping(cause: ExitCause, grace = this.parent.config.grace): void {
+  private markStopping(cause: ExitCause, grace = this.parent.config.grace, { afterRequests = false } = {}): void {
     if (this.hasLeft) return
     this.history.stoppedFor = cause
-    this.killAfter(grace)
+    this.deadline.begin(grace, { afterRequests })
     this.stopServing(cause === 'leave' || cause === 'crash')
   }
 
@@ -210,13 +221,14 @@ export class Child implements Member {
     this.parent.left(this, hasAnnounced)
   }
 
-  private killAfter(grace: number): void {
-    this.later(killTime(grace), () => {
-      const advice = this.openRequests
-        ? `, with ${this.openRequests} open; a longer grace gives requests more time`
-        : "; raise grace for a slow hook, or end the app's signal handler with disconnect()"
-      this.kill(`it was still running when grace (${grace} ms) ended${advice}`)
-    })
+  private onGraceOver(grace: number): void {
+    const { config } = this.parent
+    const { requests } = this.deadline.work
+    const option = grace === config.grace ? advice('grace', '--grace') : advice('grace of reload()', '--reload-grace')
+    const remedy = requests
+      ? `, with ${requests} open; a longer ${option} gives requests more time`
+      : `; raise ${option} for a slow hook, or end the app's signal handler with ${disconnectCall(config)}`
+    this.kill(`it was still running when grace (${grace} ms) ended${remedy}`)
   }
 
   private failedToFork(error: Error): void {
@@ -227,13 +239,9 @@ export class Child implements Member {
   private end(exit: Exit): void {
     if (this.hasExited) return
     this.hasExited = true
-    for (const cancel of this.cancelTimers) cancel()
+    this.deadline.cancel()
     this.outbox.close()
     if (!this.hasLeft) this.stopServing(false)
     this.parent.exited(this, exit)
-  }
-
-  private later(time: number, action: () => void): void {
-    if (!this.hasExited) this.cancelTimers.push(after(time, action))
   }
 }

@@ -1,5 +1,4 @@
 // Runs in a worker: sees to it that no request is cut in silence.
-
 import { advice, disconnectCall } from '../../kit/advice'
 import { every } from '../../kit/clock'
 import { onExit } from '../../kit/exit'
@@ -33,8 +32,11 @@ export function warnOfCutRequests(id: number, traffic: WorkerTraffic, config: Co
   })
 }
 
-/** A worker that is killed at the end of grace cannot say what it held, so from now on it keeps its master informed. */
-export function reportOpenRequests(traffic: WorkerTraffic): void {
+/**
+ * A worker that is killed at the end of grace cannot say what was open, so from now on it keeps its master informed. Returns
+ * a function that reports at once.
+ */
+export function reportOpenRequests(traffic: WorkerTraffic): () => void {
   let reported = ''
   const report = (): void => {
     const open = traffic.openRequests()
@@ -43,4 +45,5 @@ export function reportOpenRequests(traffic: WorkerTraffic): void {
   }
   report()
   every(REPORT_INTERVAL, report)
+  return report
 }

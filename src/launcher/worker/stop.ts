@@ -10,7 +10,7 @@ import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
 import { hasHandler, runHandlers } from '../../node/signals'
 import { ignoreClosedChannel, outliveMaster } from '../../node/worker-record'
-import { toMaster } from '../../protocol'
+import { toMaster, toWorker } from '../../protocol'
 import type { Drain, WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
 import { killTime, type StopTimes, stopTimes } from '../times'
@@ -37,6 +37,8 @@ export class WorkerStop {
   private deadline = Infinity
   /** Resolves when only the hooks' time is left of grace. */
   private readonly graceNearlyOver = deferred()
+  private reportRequests = (): void => {}
+  private cancelGraceTimer = (): void => {}
 
   constructor(
     private readonly config: Config,
@@ -59,6 +61,7 @@ export class WorkerStop {
       this.begin('orphan', config.stopSignal)
       after(config.grace - times.beforeKill, () => traffic.openRequests() && process.exit(1))
     })
+    toWorker.on(process, 'grace', ({ left }) => this.setDeadline(left, config.grace))
     warnOfCutRequests(worker.id, traffic, config, () => this.cutBy())
   }
 
@@ -89,7 +92,7 @@ export class WorkerStop {
     this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     void this.graceNearlyOver.promise.then(() => this.closeEndless())
-    reportOpenRequests(this.traffic)
+    this.reportRequests = reportOpenRequests(this.traffic)
     void this.run(signal)
   }
 
@@ -131,6 +134,7 @@ export class WorkerStop {
 
   private exit(): Promise<void> {
     this.isLeavingMaster = true
+    reportCleanup(false)
     const app = this.hasCrashed ? 'crashed' : this.appHasDisconnected ? 'disconnected' : 'running'
     return exitWorker(this.worker, app, this.deadline, this.times)
   }
@@ -141,11 +145,17 @@ export class WorkerStop {
 
   private giveSignalToApp(signal: NodeJS.Signals): void {
     this.hasRunHandlers = true
+    reportCleanup(true)
     runHandlers(signal, this.disconnect)
   }
 
   private async runOnStopHooks(): Promise<void> {
+    // A hook may block before the next report.
+    this.reportRequests()
+    // Plugins have hooks that end at once.
+    const cancel = after(0, () => reportCleanup(true))
     await runHooks(this.hooks, this.config.log)
+    cancel()
     // A plugin may have sent this worker connections in the meantime.
     await this.drain.untilNoConnections()
   }
@@ -160,9 +170,13 @@ export class WorkerStop {
   }
 
   private endWithin(grace: number): void {
-    if (now() + grace >= this.deadline) return
-    this.deadline = now() + grace
-    after(grace - stopTimes(grace).hooks, this.graceNearlyOver.resolve)
+    if (now() + grace < this.deadline) this.setDeadline(grace, grace)
+  }
+
+  private setDeadline(left: number, grace: number): void {
+    this.deadline = now() + left
+    this.cancelGraceTimer()
+    this.cancelGraceTimer = after(left - stopTimes(grace).hooks, this.graceNearlyOver.resolve)
   }
 
   private cutBy(): CutBy {
@@ -187,4 +201,9 @@ export class WorkerStop {
         this.config.log.once(LATE_CLOSE + advice("set handlers: 'first'", 'add --handlers first'))
     })
   }
+}
+
+/** The master gives a worker more time than a short grace only while it knows of no work that is left. */
+function reportCleanup(isRunning: boolean): void {
+  void toMaster.send(process, { type: 'cleanup', isRunning })
 }

@@ -51,7 +51,7 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, 
     for (const client of waiting) serve(client)
   }
 
-  void toMaster.send(process, { type: 'leaving' })
+  void toMaster.send(process, { type: 'leaving', byApp: cause === 'disconnect' })
   servers.beginStop((lateServer) => stopAccepting(lateServer, false))
   connections.beginDrain(draining)
   for (const server of draining) afterClose(listenHandleOf(server), () => onServerClose(server))
