@@ -86,3 +86,25 @@ for (const cleanup of ['handler', 'hook']) {
     assert.deepEqual(app.matching(/^(early|SIGKILL|late)$/).slice(0, 2), ['early', 'SIGKILL'])
   })
 }
+
+for (const [LAUNCHER, reloads, outcome] of [
+  ['throng', false, 'lives'],
+  ['thronged', false, 'lives'],
+  ['thronged', true, 'stopping'],
+]) {
+  test(`after a disconnect message with more fields, a worker of ${LAUNCHER}${reloads ? ' with reload()' : ''}: ${outcome}`, async (t) => {
+    const source = ({ throng, say }, reloads) =>
+      throng({
+        count: 1,
+        plugins: reloads ? [require('thronged/reload').reload()] : [],
+        // The answer follows any order to stop.
+        master: () => require('node:cluster').on('message', (worker) => setImmediate(() => worker.send('answer'))),
+        worker(id, _disconnect, self) {
+          process.on('message', (message) => message === 'answer' && say(self?.signal.aborted ? 'stopping' : 'lives'))
+          if (id === 1) process.send({ cmd: 'disconnect', user: 'ann' })
+        },
+      })
+    const app = launch(t, source, { data: reloads, env: { LAUNCHER } })
+    assert.equal(await app.line(/^(lives|stopping)$/), outcome)
+  })
+}

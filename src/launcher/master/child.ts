@@ -191,7 +191,9 @@ export class Child implements Member {
     worker.on('message', (message: 'ready' | { cmd?: unknown } | null) => {
       if (message === 'ready' || message?.cmd === 'ready') this.readiness.update({ declared: true })
       else if (message?.cmd === 'disconnect' && !this.hasLeft) {
-        void this.send({ type: 'stop', cause: 'retire', signal: this.parent.config.stopSignal })
+        // With more fields, it may be a message of the app's own. Only reload() stands in for recluster.
+        if (Object.keys(message).length > 1 && !config.plugins.some(({ name }) => name === 'reload')) return
+        void this.send({ type: 'stop', cause: 'retire', signal: config.stopSignal })
         this.markStopping('leave', config.grace, { afterRequests: true })
       }
     })
