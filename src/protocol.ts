@@ -26,6 +26,11 @@ export type ToMaster =
   | { type: 'booted'; running?: boolean }
   /** The app has declared itself ready. */
   | { type: 'ready' }
+  /**
+   * Node's `worker.disconnect()` has closed a server, as it does under round-robin, so the master no longer counts it as
+   * serving. Grace and the refork begin only with `leaving`, which follows when its last connection has ended.
+   */
+  | { type: 'disconnecting' }
   /** It has begun to stop. The master answers `heard`. `byApp` means that the app has disconnected, with no signal. */
   | { type: 'leaving'; byApp?: boolean }
   /** The app's signal handler or a slow `onStop` hook has begun, or the worker has nothing left to do but exit. */

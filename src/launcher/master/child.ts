@@ -169,6 +169,7 @@ export class Child implements Member {
     })
     toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, finished: !running }))
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
+    toMaster.on(peer, 'disconnecting', () => this.markDying())
     toMaster.on(peer, 'leaving', ({ byApp = false }) => {
       this.markStopping('leave', config.grace, { afterRequests: byApp })
       // After any signal that the master got together with this worker, which it may read a turn later.

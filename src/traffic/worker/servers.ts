@@ -1,4 +1,5 @@
 // Runs in a worker: follows each server from its `listen()` to its close, and tells the master how many listen.
+import cluster from 'node:cluster'
 import { errorMonitor } from 'node:events'
 import type { Server } from 'node:net'
 import { attempt } from '../../kit/attempt'
@@ -111,6 +112,7 @@ export class Servers {
     this.listening.add(server)
     afterClose(listenHandleOf(server), () => {
       this.listening.delete(server)
+      if (cluster.worker?.exitedAfterDisconnect) void toMaster.send(process, { type: 'disconnecting' })
       setImmediate(report)
     })
     if (!this.everListened.has(server)) {
