@@ -127,7 +127,14 @@ export interface WorkerInfo {
   readonly state: 'starting' | 'ready' | 'stopping'
 }
 
-/** Why a worker is gone: it failed, it ended by itself, or the master retired, killed or stopped it. */
+/**
+ * Why a worker is gone. The first line that fits decides:
+ * - `'crash'`: it was draining after a crash, as under guard.
+ * - `'kill'`: the master killed it.
+ * - It exited 0, ended on a stop signal, or exited 130 or 143 while it was stopping: `'stop'` in a stop, `'retire'` if
+ *   it was replaced or scaled away, and else `'leave'`.
+ * - `'crash'`: it ended in any other way.
+ */
 export type ExitCause = 'crash' | 'leave' | 'retire' | 'kill' | 'stop'
 /** Why a worker is stopping: the cluster stops, it was retired or signalled, it left or crashed, or its master died. */
 export type StopCause = 'stop' | 'retire' | 'signal' | 'disconnect' | 'crash' | 'orphan'
@@ -136,8 +143,16 @@ export type StopCause = 'stop' | 'retire' | 'signal' | 'disconnect' | 'crash' | 
 export interface ClusterEvents {
   fork: [worker: WorkerInfo]
   ready: [worker: WorkerInfo]
-  /** The worker's state has become `stopping`, or it died unannounced. Comes once, before its `exit`. */
-  leave: [worker: WorkerInfo]
+  /**
+   * The worker has reported that it is exiting after an uncaught error, or has called `self.crash()`. Comes at most once,
+   * and only before its `exit`, which may come a whole drain later. Other failures, such as a kill, show only in `exit`.
+   */
+  crash: [worker: WorkerInfo, error: string]
+  /**
+   * The worker has begun to stop, or it died unannounced. Comes once, before its `exit`. `timeLeft` is the most time in
+   * milliseconds until it gets SIGKILL, which a later stop of the cluster may shorten, or 0 if it has died.
+   */
+  leave: [worker: WorkerInfo, timeLeft: number]
   /** `how` says what happened as the log does, such as `exited with code 1 (Error: no database)`. */
   exit: [worker: WorkerInfo, code: number | null, signal: string | null, cause: ExitCause, how: string]
   /** Every slot is ready for the first time. */

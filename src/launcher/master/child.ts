@@ -6,6 +6,7 @@ import { advice, disconnectCall } from '../../kit/advice'
 import { after, afterPoll } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 import { dropLateSockets } from '../../node/channel-end'
+import { summaryOf } from '../../node/crash-reports'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
 import { PROTOCOL, protocolMismatch, type ToWorker, toMaster, toWorker } from '../../protocol'
@@ -34,6 +35,8 @@ export interface Parent {
   progressed(child: Child, becameReady: boolean): void
   /** It no longer serves. `hasAnnounced` is true where it began to leave of its own accord, and is still alive. */
   left(child: Child, hasAnnounced: boolean): void
+  /** It has reported a crash, and may still run for a while. */
+  crashed(child: Child, error: string): void
   exited(child: Child, exit: Exit): void
 }
 
@@ -182,6 +185,7 @@ export class Child implements Member {
     })
     toMaster.on(peer, 'cleanup', ({ isRunning }) => this.deadline.update({ isCleaningUp: isRunning }))
     toMaster.on(peer, 'crash', (report) => {
+      if (!this.history.crash && !this.hasExited) this.parent.crashed(this, summaryOf(report))
       this.history.crash ??= report
       if (!report.drains) return this.awaitExit(CRASH_WAIT, 'crash')
       this.markStopping('crash')

@@ -119,9 +119,13 @@ export class Supervisor implements Parent {
     if (hasAnnounced) void afterPoll(1).then(() => this.pool.left(child, failure))
     // Deferred, since a listener may call back into a pool that is in the middle of retiring this worker.
     process.nextTick(() => {
-      if (child.pid) this.events.emit('leave', child.info)
+      if (child.pid) this.events.emit('leave', child.info, child.timeLeft)
       this.checkSlots()
     })
+  }
+
+  crashed(child: Child, error: string): void {
+    process.nextTick(() => this.events.emit('crash', child.info, error))
   }
 
   exited(child: Child, { code, signal, cause, how, failed, isPermanent }: Exit): void {

@@ -40,7 +40,7 @@ export function judgeExit(
   return { code, signal, cause, failed, isPermanent, how: inWords(code, signal, history) }
 }
 
-/** The first line that fits decides. The table in docs/api.md mirrors them. */
+/** The first line that fits decides. The comment on `ExitCause` mirrors them. */
 function causeOf(
   code: number | null,
   signal: string | null,
