@@ -155,6 +155,8 @@ export interface ClusterEvents {
   leave: [worker: WorkerInfo, timeLeft: number]
   /** `how` says what happened as the log does, such as `exited with code 1 (Error: no database)`. */
   exit: [worker: WorkerInfo, code: number | null, signal: string | null, cause: ExitCause, how: string]
+  /** The worker is retired for a successor. Comes before its `leave`, with the `reason` that `replace()` was given. */
+  replace: [worker: WorkerInfo, reason: string | undefined]
   /** Every slot is ready for the first time. */
   started: []
   stopping: []
@@ -177,6 +179,8 @@ export interface ReplaceOptions {
   confirm?: ((successor: WorkerInfo) => unknown) | undefined
   /** Any value, by which a `beforeFork` hook can know this successor. */
   tag?: unknown
+  /** Why the worker is replaced, in words, for the `replace` event. A reload gives `'reload'`. */
+  reason?: string | undefined
 }
 
 /** A worker that is about to be forked. What a `beforeFork` hook changes here holds for this worker alone. */

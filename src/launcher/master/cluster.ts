@@ -1,6 +1,6 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { duration, integer, invalid } from '../../kit/readers'
+import { duration, integer, invalid, text } from '../../kit/readers'
 import type { Child } from './child'
 import { readCount } from './count'
 import { servedIn } from './pool'
@@ -40,7 +40,8 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
       const [check, confirm] = [options.check, options.confirm].map(
         (step) => step && (async (child: Child) => step(child.info)),
       )
-      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag })).info
+      const reason = text('reason', options.reason)
+      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag, reason })).info
     },
     limitSurge(most) {
       pool.surge = integer('the limit for limitSurge()', most, 0) ?? Infinity

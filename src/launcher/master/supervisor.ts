@@ -47,8 +47,13 @@ export class Supervisor implements Parent {
       this.children.add(child)
       return child
     }
-    const retire = (child: Child, successor?: Successor<Child>): void =>
-      child.stop('retire', undefined, successor?.conditions.grace)
+    const retire = (child: Child, successor?: Successor<Child>): void => {
+      const { grace, reason } = successor?.conditions ?? {}
+      // Deferred, as `leave` is. One that has begun to leave by itself is not going for the successor's reason.
+      if (successor && child.pid && !child.isLeaving)
+        process.nextTick(() => this.events.emit('replace', child.info, reason))
+      child.stop('retire', undefined, grace)
+    }
     const wake = (time: number, action: () => void): (() => void) => {
       const act = (): void => {
         action()

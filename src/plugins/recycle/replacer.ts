@@ -29,7 +29,7 @@ export function replacer(
     let wait = PAUSE_AFTER_FAILURE
     cluster.log.info(`replacing ${nameOf(worker)}: ${reason}`)
     try {
-      await cluster.replace(worker)
+      await cluster.replace(worker, { reason })
       queue.delete(worker.id)
       if (awaitsExit) await within(LONGEST_EXIT, exitOf(cluster, worker))
       wait = pause()

@@ -61,7 +61,7 @@ export class Slots {
   async replace(slot: number, release: Release, options: ReplaceOptions = {}): Promise<void> {
     const { cluster } = this
     const { settle, timeout, grace, surge } = this.settings
-    const replacing = cluster.replace({ slot }, { settle, timeout, grace, tag: release, ...options })
+    const replacing = cluster.replace({ slot }, { settle, timeout, grace, tag: release, reason: 'reload', ...options })
     const blockingWorker = (): WorkerInfo | undefined => {
       const workers = cluster.workers()
       if (workers.some((one) => one.slot === slot && this.releases.of(one) === release)) return undefined
