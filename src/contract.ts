@@ -127,6 +127,19 @@ export interface WorkerInfo {
   readonly state: 'starting' | 'ready' | 'stopping'
 }
 
+/** A snapshot of one slot. */
+export interface SlotInfo {
+  readonly slot: number
+  /** Undefined while the slot is empty. */
+  readonly worker: WorkerInfo | undefined
+  /** The process that is to take the worker's place, once it has been forked. */
+  readonly successor: WorkerInfo | undefined
+  /** While the slot is empty: when it will be forked, in epoch milliseconds, if a fork is planned. */
+  readonly nextTry: number | undefined
+  /** Whether its worker listens, or else its last one did. Undefined until one has been ready. */
+  readonly hasPort: boolean | undefined
+}
+
 /**
  * Why a worker is gone. The first line that fits decides:
  * - `'crash'`: it was draining after a crash, as under guard.
@@ -221,6 +234,8 @@ export interface Cluster extends Context, EventEmitter<ClusterEvents> {
   readonly count: number
   /** Snapshots of the live workers, oldest first. */
   workers(): WorkerInfo[]
+  /** Snapshots of the slots, in order, the empty ones too. */
+  slots(): SlotInfo[]
   /** The worker that serves a slot, if one is ready. While two share it, that is the older, until it is retired. */
   owner(slot: number): WorkerInfo | undefined
   /**

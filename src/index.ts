@@ -38,6 +38,7 @@ declare namespace throng {
   export type ClusterEvents = contract.ClusterEvents
   export type Self = contract.Self
   export type WorkerInfo = contract.WorkerInfo
+  export type SlotInfo = contract.SlotInfo
   export type ExitCause = contract.ExitCause
   export type StopCause = contract.StopCause
   export type Plugin = contract.Plugin

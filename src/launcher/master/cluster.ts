@@ -1,5 +1,6 @@
 // Runs in the master: the `cluster` that the app and its plugins see.
 import type { Cluster, WorkerInfo } from '../../contract'
+import { now } from '../../kit/clock'
 import { duration, integer, invalid, text } from '../../kit/readers'
 import type { Child } from './child'
 import { readCount } from './count'
@@ -20,7 +21,18 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
     onStop: (hook) => void stop.hooks.push(hook),
     beforeFork: (hook) => void supervisor.forker.hooks.push(hook),
     beforeStop: (hook) => void stop.beforeStopHooks.push(hook),
-    workers: (): WorkerInfo[] => [...children].filter((child) => child.pid).map((child) => child.info),
+    workers: (): WorkerInfo[] => [...children].flatMap((child) => infoOf(child) ?? []),
+    slots: () =>
+      pool.slots.map((slot) => {
+        const served = servedIn(slot)
+        return {
+          slot: slot.index,
+          worker: infoOf(slot.worker),
+          successor: infoOf(slot.successor?.member),
+          nextTry: slot.nextTry === undefined ? undefined : Math.round(Date.now() + slot.nextTry - now()),
+          hasPort: served && served.sockets > 0,
+        }
+      }),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
     isServing: () =>
       isServing(
@@ -58,4 +70,9 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
     }),
   }
   return Object.defineProperty(Object.assign(events, api), 'count', { get: () => pool.count }) as Cluster
+}
+
+/** A fork that has failed is no worker. */
+function infoOf(child: Child | undefined): WorkerInfo | undefined {
+  return child?.pid ? child.info : undefined
 }
