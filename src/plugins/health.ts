@@ -44,7 +44,8 @@ export function health(options: HealthOptions): Plugin {
       const isReady = (): boolean => started && !stopping && cluster.isServing()
       await serveEndpoint(cluster, 'health', address, {
         '/live': (response) => respondWith(response, 200),
-        '/ready': (response) => respondWith(response, isReady() ? 200 : 503),
+        // After the rest of this poll, which may hold a worker's exit.
+        '/ready': (response) => void setImmediate(() => respondWith(response, isReady() ? 200 : 503)),
       })
     },
   }
