@@ -60,6 +60,10 @@ export class Releases {
     this.incoming?.slots.add(slot)
   }
 
+  hasAdvanced(slot: number): boolean {
+    return this.incoming !== undefined && (this.incoming.slots.has(slot) || this.incoming.slots.has('all'))
+  }
+
   accept(release: Release): void {
     const started = this.started as Started
     this.incoming = undefined
@@ -84,7 +88,7 @@ export class Releases {
 
   private releaseFor(fork: Fork): Release {
     if (fork.tag instanceof Release) return fork.tag
-    if (this.incoming?.slots.has(fork.slot) || this.incoming?.slots.has('all')) return this.incoming.release
+    if (this.incoming && this.hasAdvanced(fork.slot)) return this.incoming.release
     this.started ??= this.start(fork)
     const { paths, good } = this.started
     if (good.isOnDisk) return good

@@ -62,15 +62,14 @@ export class Reloader {
   }
 
   private async run(from: string[]): Promise<void> {
-    const { cluster, settings, releases, slots, tell } = this
+    const { cluster, settings, releases, slots, tell, handedOver } = this
     cluster.log.info('reloading')
     this.last = { at: Date.now(), result: 'running' }
     const isAnotherQueued = (): boolean => this.queued !== undefined
-    const rollout = new Rollout({ cluster, settings, releases, slots, tell, isAnotherQueued })
+    const rollout = new Rollout({ cluster, settings, releases, slots, tell, isAnotherQueued, handedOver })
     this.rollout = rollout
     const failure = await rollout.run(from).catch((error: Error) => error)
     const state = failure && (await rollout.rollBack())
-    await this.handedOver()
     const warnings = rollout.end()
     this.rollout = undefined
     if (failure) this.reportAbandoned([failure.message, state, ...warnings].join('; '), failure.cause)

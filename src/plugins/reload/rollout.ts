@@ -1,6 +1,6 @@
 // Runs in the master: one reload. It replaces the slots batch by batch, waits out the probation, and can go back.
 import type { Cluster, WorkerInfo } from '../../contract'
-import { within } from '../../kit/clock'
+import { after, within } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { Batch } from './batch'
 import { Crashes } from './crashes'
@@ -18,6 +18,8 @@ export interface RolloutContext {
   slots: Slots
   tell(text: string): void
   isAnotherQueued(): boolean
+  /** Resolves when the retired workers have stopped accepting. */
+  handedOver(): Promise<void>
 }
 
 export class Rollout {
@@ -36,22 +38,23 @@ export class Rollout {
 
   /** Rejects with the reason to abandon the reload. `from` are the folders that throngctl was run in. */
   async run(from: readonly string[]): Promise<void> {
-    const { cluster, settings, releases } = this.context
+    const { settings, releases, slots, handedOver } = this.context
+    if (slots.isStopping) throw new Error('the cluster is stopping')
     const release = releases.begin(from)
     if (!release) return
     this.release = release
     const size = settings.surge === 0 ? settings.batch : Math.min(settings.batch, settings.surge)
-    // The count may change on the way, so a short batch need not be the last.
-    for (let next = 0; next < cluster.count; ) {
-      const slots = Array.from({ length: Math.min(size, cluster.count - next) }, (_, at) => next + at)
-      next += slots.length
-      const batch = new Batch(slots.length)
-      await Promise.all(slots.map((slot) => batch.run((confirm) => this.upgradeSlot(slot, release, confirm))))
+    for (let next = this.slotsToGo(size); next.length > 0; next = this.slotsToGo(size)) {
+      const batch = new Batch(next.length)
+      await Promise.all(next.map((slot) => batch.run((confirm) => this.upgradeSlot(slot, release, confirm))))
       if (batch.failure) throw batch.failure
-      if (this.crashes.firstFailure) throw new Error(this.crashes.firstFailure)
+      await this.throwIfCrashed()
     }
     releases.advance('all')
     if (settings.probation > 0) await this.probation()
+    await handedOver()
+    // Last, so that no crash comes between this and the verdict.
+    await this.throwIfCrashed()
     releases.accept(release)
   }
 
@@ -63,6 +66,7 @@ export class Rollout {
     const started = cluster.workers().filter((worker) => this.isNew(worker) && worker.state !== 'stopping')
     const changed = [...new Set([...this.vacated, ...started.map(({ slot }) => slot)])].sort((a, b) => a - b)
     if (good) for (const slot of changed) await this.rollBackSlot(slot, good)
+    await this.context.handedOver()
     return this.describe(
       changed.filter((slot) => slot < cluster.count),
       good,
@@ -74,6 +78,15 @@ export class Rollout {
     this.crashes.close()
     const ofVariables = this.release?.variables.warning
     return [...this.crashes.warnings(), ...(ofVariables ? [ofVariables] : [])]
+  }
+
+  /**
+   * The next batch. It is chosen anew each time, since slots may come and go on the way.
+   */
+  private slotsToGo(size: number): number[] {
+    const { cluster, releases } = this.context
+    const toGo = cluster.slots().flatMap(({ slot }) => (releases.hasAdvanced(slot) ? [] : slot))
+    return toGo.slice(0, size)
   }
 
   private async upgradeSlot(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {
@@ -106,18 +119,20 @@ export class Rollout {
   }
 
   private async probation(): Promise<void> {
-    const { cluster, settings, slots, tell } = this.context
-    const hasFailed = (): boolean => this.crashes.firstFailure !== undefined
+    const { settings, slots, tell } = this.context
     tell(`every slot runs the new code, which is on probation for ${settings.probation} ms`)
-    await this.waitFor(hasFailed, settings.probation)
-    // A worker that has crashed answers its requests before it exits, and only the exit tells why it left.
-    const leaving = new Set(
-      cluster.workers().flatMap((one) => (this.isNew(one) && one.state === 'stopping' ? one.id : [])),
-    )
-    await this.waitFor(() => hasFailed() || !cluster.workers().some(({ id }) => leaving.has(id)), cluster.grace)
+    await this.waitFor(this.hasFailed, settings.probation)
     if (slots.isStopping) throw new Error('the cluster is stopping')
-    if (hasFailed()) throw new Error(this.crashes.firstFailure)
   }
+
+  /** First waits up to `grace` for a new worker that is leaving unasked, since its exit tells whether it has crashed. */
+  private async throwIfCrashed(): Promise<void> {
+    await this.waitFor(() => this.hasFailed() || !this.crashes.awaitsExit, this.context.cluster.grace)
+    const failure = this.crashes.firstFailure ?? this.crashes.firstReport
+    if (failure) throw new Error(failure)
+  }
+
+  private readonly hasFailed = (): boolean => this.crashes.firstFailure !== undefined
 
   /** Puts the slot back on the good release, if it can. */
   private async rollBackSlot(slot: number, good: Release): Promise<void> {
@@ -139,13 +154,14 @@ export class Rollout {
   private describe(changed: number[], good: Release | undefined): string {
     const { cluster } = this.context
     const owners = Array.from({ length: cluster.count }, (_, slot) => cluster.owner(slot) ?? []).flat()
-    const old = owners.filter((worker) => this.crashes.isOld(worker))
+    // A worker that was forked during the reload runs the old code only if that is still on disk.
+    const old = owners.filter((worker) => (good ? !this.isNew(worker) : this.crashes.isOld(worker)))
     if (changed.length === 0)
       return (
         ['no old worker is serving', 'the old worker keeps serving'][old.length] ??
         `the ${old.length} old workers keep serving`
       )
-    const restored = (good ? owners.filter((worker) => !this.isNew(worker)) : old).map(({ slot }) => slot)
+    const restored = old.map(({ slot }) => slot)
     const others = changed.filter((slot) => !restored.includes(slot))
     if (good && others.length === 0) return `every slot is back on ${good.folder}`
     const [fresh, empty] = [others.filter((slot) => cluster.owner(slot)), others.filter((slot) => !cluster.owner(slot))]
@@ -162,7 +178,8 @@ export class Rollout {
   private async waitFor(condition: () => boolean, time: number): Promise<void> {
     const { cluster, slots } = this.context
     const { promise, resolve } = deferred()
-    const look = (): unknown => (slots.isStopping || condition()) && resolve()
+    // After a poll, so that the exits which are waiting to be read count.
+    const look = (): unknown => after(0, () => (slots.isStopping || condition()) && resolve())
     cluster.on('ready', look).on('exit', look).on('stopping', look)
     look()
     await within(time, promise)

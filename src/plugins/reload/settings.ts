@@ -23,7 +23,10 @@ export interface ReloadOptions {
    * Default: `0`.
    */
   probation?: Duration | undefined
-  /** Time for a successor to get ready and pass its check. Default: `'60s'`. */
+  /**
+   * Time for a successor to get ready and pass its check. If it then closes a server, it gets as long to listen again.
+   * Default: `'60s'`.
+   */
   timeout?: Duration | undefined
   /**
    * What a successor must pass before it takes traffic. It is tried until it passes or `timeout` ends. A path or a
