@@ -1,5 +1,6 @@
 import cluster, { type Worker } from 'node:cluster'
 import type * as contract from './contract'
+import { getSelf } from './launcher/get-self'
 import { readOptions } from './launcher/options'
 import { runWorker } from './launcher/worker'
 import { attachToWorker } from './traffic/worker'
@@ -30,6 +31,7 @@ async function throng(...args: unknown[]): Promise<unknown> {
 }
 
 declare namespace throng {
+  export { getSelf, throng }
   export type Options = contract.Options
   export type Duration = contract.Duration
   export type WorkerFunction = contract.WorkerFunction
@@ -55,5 +57,11 @@ declare namespace throng {
   /** As in `@types/throng` up to 5.0.2, where it is the type of `master` too. The second signature lets it be that here. */
   export type ProcessCallback = ((id: number) => unknown) & ((...args: never[]) => unknown)
 }
+
+// Node finds the names that an ES module may import by reading this file's text for assignments to `module.exports`.
+// `export =` is compiled to the file's last line, so until then `module.exports` has to be set by hand.
+module.exports = throng
+module.exports.throng = throng
+module.exports.getSelf = getSelf
 
 export = throng

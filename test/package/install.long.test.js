@@ -58,8 +58,9 @@ async function assertRuns(t, dir, name) {
   write(dir, 'common.cjs', `const throng = require('${name}')\n${call}`)
   write(dir, 'module.mjs', `import throng from '${name}'\n${call}`)
   write(dir, 'typed.ts', `import throng from '${name}'\n${call}`)
-  compile(dir, 'typed.ts')
-  for (const file of ['common.cjs', 'module.mjs', 'typed.js']) {
+  write(dir, 'named.mts', `import { getSelf, throng } from '${name}'\ngetSelf.name.trim()\n${call}`)
+  for (const file of ['typed.ts', 'named.mts']) compile(dir, file)
+  for (const file of ['common.cjs', 'module.mjs', 'typed.js', 'named.mjs']) {
     const app = run(t, [process.execPath, file], { dir, env: { NODE_PATH: '' } })
     assert.equal(await app.exitCode, 0)
     assert.deepEqual(app.lines, ['worker 1'])

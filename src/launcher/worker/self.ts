@@ -2,6 +2,7 @@
 import type { Self } from '../../contract'
 import { toMaster } from '../../protocol'
 import type { WorkerTraffic } from '../attachment'
+import { SELF } from '../get-self'
 import type { Config } from '../options'
 import { pluginChannels } from './channels'
 import type { WorkerStop } from './stop'
@@ -9,7 +10,7 @@ import type { WorkerStop } from './stop'
 export function createSelf(config: Config, id: number, slot: number, traffic: WorkerTraffic, stop: WorkerStop): Self {
   const { log, grace, signals, plugins } = config
   const { channel, unsentSockets } = pluginChannels()
-  return {
+  const self: Self = {
     id,
     slot,
     log,
@@ -25,4 +26,6 @@ export function createSelf(config: Config, id: number, slot: number, traffic: Wo
     crash: (error) => stop.crash(error),
     channel,
   }
+  Reflect.defineProperty(globalThis, SELF, { value: self })
+  return self
 }
