@@ -171,3 +171,19 @@ test('actives run on each beat, never overlap, and fail harmlessly', async (t) =
   await app.line('slow began', 2)
   assert.equal(await app.stop(), 0)
 })
+
+test("a stack that is asked for straight after another does not take that one's pause for a breakpoint", async (t) => {
+  const app = launch(t, ({ throng, say, spin }) => {
+    const heartbeat = require('thronged/heartbeat').heartbeat({ timeout: '10m', bootTimeout: '10m' })
+    function master(cluster) {
+      cluster.channel('own').on(async (_message, worker) => {
+        const answers = []
+        for (let asked = 0; asked < 30; asked++) answers.push(await heartbeat.stackOf(worker, 60_000))
+        say('answers', JSON.stringify([...new Set(answers.flatMap(Object.keys))]))
+      })
+    }
+    const worker = (_id, _disconnect, self) => self.channel('own').send('spinning').then(spin)
+    throng({ count: 1, grace: 0, plugins: [heartbeat], master, worker })
+  })
+  assert.deepEqual(await app.json('answers'), ['frames'])
+})

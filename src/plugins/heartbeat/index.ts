@@ -2,7 +2,7 @@ import type { Duration, Plugin, Self } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
 import { flag, invalid, listOf, missingUnit, positiveDuration } from '../../kit/readers'
-import { listenForBeats, type Spare } from './master'
+import { listenForBeats, type Watcher } from './master'
 import type { HeartbeatSettings } from './protocol'
 import { beat } from './worker'
 
@@ -11,7 +11,12 @@ type Active = (self: Self) => unknown
 export interface HeartbeatOptions {
   /** Time between a worker's beats. Default: `'1s'`, or less for a short `timeout`. */
   interval?: Duration | undefined
-  /** A worker that is silent for this long is killed and replaced. Default: `'30s'`. */
+  /**
+   * A worker that is silent for this long is killed and replaced. Default: `'30s'`.
+   *
+   * A stopping worker is watched too. If it is blocked for the last two seconds of its `grace`, the log shows where, and
+   * it is killed 100 ms early. A `grace` under 500 ms leaves no time for that.
+   */
   timeout?: Duration | undefined
   /** The same, for a worker that is still booting. Default: `'60s'`. */
   bootTimeout?: Duration | undefined
@@ -27,10 +32,8 @@ export interface HeartbeatOptions {
   actives?: readonly (Active | string)[] | undefined
 }
 
-/** @internal For control, whose heap snapshot blocks a worker. */
-export interface HeartbeatPlugin extends Plugin {
-  spare?: Spare
-}
+/** @internal For control, which shows stacks, and whose heap snapshot blocks a worker. */
+export interface HeartbeatPlugin extends Plugin, Partial<Watcher> {}
 
 /** Replaces a worker whose event loop hangs, and says where it hung. */
 export function heartbeat(options?: HeartbeatOptions): Plugin {
@@ -54,7 +57,7 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
     name: 'heartbeat',
     master(cluster) {
       for (const warning of missingUnit('heartbeat timeout', given.timeout)) cluster.log.warn(warning)
-      plugin.spare = listenForBeats(cluster, settings)
+      Object.assign(plugin, listenForBeats(cluster, settings))
     },
     worker: (self) => beat(self, settings),
   }

@@ -24,11 +24,12 @@ function readStack(): void {
   const session = new Session()
   const scripts = new Map<string, string>()
   let enabled = false
-  let answered = false
+  let paused = false
   const answer = (result: StackAnswer): void => {
-    answered = true
-    master.write(`${JSON.stringify(result)}\n`)
-    setImmediate(() => session.disconnect())
+    setImmediate(() => {
+      session.disconnect()
+      master.write(`${JSON.stringify(result)}\n`)
+    })
   }
   const describe = ({ functionName, location }: Debugger.CallFrame): string => {
     const url = scripts.get(location.scriptId) ?? ''
@@ -37,12 +38,16 @@ function readStack(): void {
   }
   session.connectToMainThread()
   session.on('Debugger.scriptParsed', ({ params }) => scripts.set(params.scriptId, params.url))
-  session.on('Debugger.paused', ({ params }) => {
+  session.once('Debugger.paused', ({ params }) => {
+    paused = true
     // A pause that was there before this session is someone's breakpoint.
-    answer(enabled ? { frames: params.callFrames.slice(0, MOST_FRAMES).map(describe) } : { debugging: true })
+    if (!enabled) return answer({ debugging: true })
+    const frames = params.callFrames.slice(0, MOST_FRAMES).map(describe)
+    // The answer waits until this pause is over, or the master's next question could take it for a breakpoint.
+    session.once('Debugger.resumed', () => answer({ frames })).post('Debugger.resume')
   })
   session.post('Debugger.enable', () => {
     enabled = true
-    if (!answered) session.post('Debugger.pause')
+    if (!paused) session.post('Debugger.pause')
   })
 }
