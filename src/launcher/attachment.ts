@@ -36,7 +36,10 @@ export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections'
   beginDrain(cause: StopCause): Drain
 }
 
-/** The steps that a worker's stop takes with its servers. Those that wait also close the connections that fall idle. */
+/**
+ * The steps that a worker's stop takes with its servers. Those that wait also close the connections that fall idle, and
+ * wait for the unanswered requests whose client has left, until `closeEndless`.
+ */
 export interface Drain {
   /** Closes the sockets, though the servers still look open to the app. Where the cluster ends, it first empties their queues. */
   stopAccepting(): Promise<void>

@@ -15,6 +15,8 @@ import {
   speaksHttp1,
   unansweredRequestOf,
 } from '../node/http-state'
+import { responseOf, responseOn } from '../node/responses'
+import { AbandonedRequests, isBegun, type Response } from './abandoned'
 import { LastResponses } from './last-response'
 
 /** How often a drain looks for connections that have been idle long enough. */
@@ -28,6 +30,7 @@ export class Connections {
   readonly lastResponses = new LastResponses(
     (socket) => speaksHttp1(socket) && this.servers.has(serverOf(socket) ?? {}),
   )
+  readonly abandoned = new AbandonedRequests()
   private readonly servers = new WeakSet<object>()
   private readonly sockets = new Collection<Socket>()
   private readonly sessions = new Map<ServerHttp2Session, Collection<ServerHttp2Stream>>()
@@ -56,6 +59,10 @@ export class Connections {
       socket.on('close', () => {
         this.sockets.remove(socket, index)
         this.lastResponses.forget(socket)
+        const response = responseOn(socket)
+        // An app that closes a connection itself during a stop has chosen not to wait for its request.
+        const isCutByApp = this.lastResponses.isDraining && !socket.readableEnded && !socket.errored
+        if (response && !response.destroyed && !isCutByApp) this.followIfUnanswered(response)
         this.onChange()
       })
       this.onChange()
@@ -67,7 +74,10 @@ export class Connections {
       session.once('close', () => this.sessions.delete(session))
       session.prependListener('stream', (stream) => {
         const index = streams.add(stream)
-        stream.once('close', () => streams.remove(stream, index))
+        stream.once('close', () => {
+          streams.remove(stream, index)
+          if (!stream.headersSent) this.followIfUnanswered(responseOf(stream) ?? stream)
+        })
       })
     })
   }
@@ -82,16 +92,21 @@ export class Connections {
     return this.open().filter((socket) => !speaksHttp1(socket) && !inHandshake(socket))
   }
 
-  /** How many requests have no whole response yet, in words, or '' for none. Node does not show how many are pipelined. */
-  openRequests(): string {
+  /** How many requests have no whole response yet. Node does not show how many are pipelined, so there may be more. */
+  requests(): { count: number; mayBeMore: boolean } {
     const http1 = this.open().flatMap((socket) => {
       const request = unansweredRequestOf(socket)
       return request ? [{ isPipelined: hasLaterRequest(request, socket) }] : []
     })
     const http2 = this.streams().filter((stream) => !stream.closed && !stream.writableFinished)
     const pipelined = http1.filter(({ isPipelined }) => isPipelined).length
-    const count = http1.length + pipelined + http2.length
-    return count === 0 ? '' : `${pipelined > 0 ? 'at least ' : ''}${count} request${count === 1 ? '' : 's'}`
+    return { count: http1.length + pipelined + http2.length + this.abandoned.awaited, mayBeMore: pipelined > 0 }
+  }
+
+  /** The same in words, or '' for none. */
+  openRequests(): string {
+    const { count, mayBeMore } = this.requests()
+    return count === 0 ? '' : `${mayBeMore ? 'at least ' : ''}${count} request${count === 1 ? '' : 's'}`
   }
 
   /** From now on, each connection ends after its current or next response. */
@@ -103,6 +118,7 @@ export class Connections {
       server.closeIdleConnections = (): void => {}
     }
     this.lastResponses.drain()
+    this.abandoned.beginDrain()
   }
 
   /** Closes the connections that stay idle for `linger`, until `isDone`. */
@@ -114,8 +130,12 @@ export class Connections {
     }
   }
 
-  /** Closes WebSockets, plain TCP connections, unfinished handshakes and responses that never end. Returns how many. */
+  /**
+   * Closes WebSockets, plain TCP connections, unfinished handshakes and responses that never end, and returns how many.
+   * It also ends the wait for abandoned requests.
+   */
   closeEndless(): number {
+    this.abandoned.giveUp()
     const isEndless = (socket: Socket): boolean =>
       speaksHttp1(socket) ? ENDLESS_TYPE.test(sentContentType(socket)) : !carriesHttp2(socket)
     const endless = [
@@ -126,6 +146,12 @@ export class Connections {
     ]
     for (const connection of endless) connection.destroy()
     return endless.length
+  }
+
+  /** An event stream or a gRPC response may have set its type and sent nothing yet. */
+  private followIfUnanswered(response: Response): void {
+    if (!isBegun(response) && !ENDLESS_TYPE.test(String(response.getHeader?.('content-type'))))
+      this.abandoned.add(response)
   }
 
   private closeIdleSockets(linger: number): void {

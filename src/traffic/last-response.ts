@@ -70,7 +70,7 @@ export class LastResponses {
     if (this.last.delete(socket) && --this.endingCount === 0) unsubscribe(FINISH_CHANNEL, this.onFinish)
   }
 
-  private get isDraining(): boolean {
+  get isDraining(): boolean {
     return this.toEnd === Infinity
   }
 

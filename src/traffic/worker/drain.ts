@@ -19,6 +19,7 @@ import type { Servers } from './servers'
 
 export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, step }: StopTimes): Drain {
   const { connections } = servers
+  const { abandoned } = connections
   const draining = [...servers.listening]
   const allClosed = deferred<number>()
   const masterHasHeard = new Promise((resolve) => toWorker.on(process, 'heard', resolve))
@@ -26,7 +27,7 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, 
   const clusterMayEnd = cause === 'stop' || cause === 'signal' || cause === 'orphan'
 
   const untilNoConnections = (): Promise<void> =>
-    connections.closeIdleUntil(() => servers.connectionCount === 0, linger)
+    connections.closeIdleUntil(() => servers.connectionCount === 0 && !abandoned.awaited, linger)
 
   /** Deferred until `close()` has returned, when the server no longer says that it listens. */
   function onServerClose(server: Server): void {
@@ -68,7 +69,10 @@ export function beginDrain(servers: Servers, cause: StopCause, { linger, quiet, 
       servers.ignoreListensDuring(() =>
         within(
           limit,
-          connections.closeIdleUntil(() => !connections.hasHttp && !servers.direct?.waiting, linger),
+          connections.closeIdleUntil(
+            () => !connections.hasHttp && !servers.direct?.waiting && !abandoned.awaited,
+            linger,
+          ),
         ),
       ),
     closeServers: () =>

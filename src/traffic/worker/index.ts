@@ -1,4 +1,6 @@
 // Runs in a worker: joins its servers, their connections and the balance, for the launcher.
+
+import cluster from 'node:cluster'
 import { onExit } from '../../kit/exit'
 import { flag } from '../../kit/readers'
 import type { WorkerTraffic } from '../../launcher/attachment'
@@ -32,7 +34,15 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
     balance?.addServer(server)
     if (keepAlive !== undefined) applyKeepAlive(server, keepAlive, log)
   })
-  onExit((uncaught) => reportInUse(uncaught?.error))
+  onExit((uncaught) => {
+    reportInUse(uncaught?.error)
+    const { overdue } = connections.abandoned
+    if (overdue === 0) return
+    log.warn(
+      `worker ${cluster.worker?.id} stopped waiting for ${overdue} request${overdue === 1 ? '' : 's'} whose client had ` +
+        'left; end the response even then, and await longer work in onStop',
+    )
+  })
 
   return {
     onServer: (listener) => servers.onServer(listener),
