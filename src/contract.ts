@@ -299,6 +299,11 @@ export interface Self extends Context {
   onServer(listener: (server: Server) => void): void
   /** How many connections it holds: its servers', and those that a plugin is sending away. */
   connections(): number
+  /**
+   * How many HTTP requests have no whole response yet. It looks at every connection, so do not call it for each request.
+   * One whose client has left counts for 10 s more, and those pipelined behind another count as one.
+   */
+  requests(): number
   /** Leaves as a worker that crashed of `error`, but answers the requests in flight first. It exits with code 1. */
   crash(error: unknown): void
   /** Stops this worker from shedding connections, for a plugin that decides itself where they go. */

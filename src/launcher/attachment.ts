@@ -27,7 +27,7 @@ export interface MasterTraffic extends Pick<Cluster, 'share'> {
   stop(): void
 }
 
-export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections'> {
+export interface WorkerTraffic extends Pick<Self, 'onServer' | 'keepConnections' | 'connections' | 'requests'> {
   /** Calls `action` once every `listen()` so far has succeeded or failed. */
   afterListens(action: () => void): void
   /** How many requests have no whole response yet, in words such as `2 requests`, or '' for none. */

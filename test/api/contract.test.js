@@ -145,3 +145,86 @@ test("a plugin's mistake fails its own call, and leaves the master running and n
   assert.match(await app.line('confirm:'), /undefined/)
   assert.equal(await app.stop(), 0)
 })
+
+test('slots(), the replace and leave events, and self.requests() tell what is so', async (t) => {
+  const app = launch(t, ({ throng, web, say, gate }) => {
+    const master = (cluster) => {
+      const tell = (word) => say(word, JSON.stringify(cluster.slots()))
+      cluster.on('replace', ({ id }, reason) => say('event replace', id, reason))
+      cluster.on('leave', ({ id }, timeLeft) => say('event leave', id, Math.ceil(timeLeft / 60_000)))
+      cluster.on('exit', () => cluster.slots()[0].nextTry && tell('empty'))
+      cluster.once('started', async () => {
+        await gate('replace')
+        await cluster.replace({ slot: 0 }, { reason: 'it is old', grace: '3m', confirm: () => tell('both') })
+        cluster.on('ready', (worker) => cluster.kill(worker, 'a test'))
+        await gate('kill')
+        cluster.kill(cluster.owner(0), 'a test')
+      })
+    }
+    throng({
+      count: 1,
+      master,
+      lifetime: Infinity,
+      respawn: { delay: '1h', maxDelay: '1h' },
+      worker(_id, _disconnect, self) {
+        web().on('request', () => say('requests', self.requests()))
+      },
+    })
+  })
+  await app.listening()
+  const held = [app.get('/held'), app.get('/held')]
+  await app.line('held by', 2)
+  app.open('release')
+  await Promise.all(held)
+  await app.get()
+  assert.equal(await app.line('requests', 3), 'requests 1')
+  assert.deepEqual(app.matching('requests').slice(0, 2), ['requests 1', 'requests 2'])
+
+  app.open('replace')
+  const [{ slot, worker, successor, nextTry, hasPort }] = await app.json('both')
+  assert.deepEqual([slot, worker.id, successor.id, nextTry, hasPort], [0, 1, 2, undefined, true])
+  await app.line('event leave')
+  app.open('kill')
+  const [empty] = await app.json('empty')
+  assert.deepEqual(Object.keys(empty), ['slot', 'nextTry', 'hasPort'])
+  assert.ok(empty.nextTry > Date.now() && empty.nextTry <= Date.now() + 3_600_000)
+  assert.deepEqual(app.matching(/^event/).slice(0, 3), [
+    'event replace 1 it is old',
+    'event leave 1 3',
+    'event leave 2 0',
+  ])
+})
+
+test('the crash event comes once for a reported crash, before the drain has ended, and not for a kill', async (t) => {
+  const app = launch(t, ({ throng, say, gate }) =>
+    throng({
+      count: 1,
+      grace: '1m',
+      master(cluster) {
+        cluster.on('crash', ({ id, state }, error) => say('event crash', id, state, error))
+        cluster.on('exit', ({ id }) => say('event exit', id))
+      },
+      worker(id, _disconnect, self) {
+        const fail = (text) =>
+          setImmediate(() => {
+            throw new Error(text)
+          })
+        if (id === 1) fail('uncaught')
+        if (id === 2) process.kill(process.pid, 'SIGKILL')
+        if (id !== 3) return
+        self.onStop(() => gate('drained').then(() => new Promise(() => fail('a second error'))))
+        self.crash(new Error('given up'))
+      },
+    }),
+  )
+  await app.line('event crash 3')
+  app.open('drained')
+  await app.line('event exit 3')
+  assert.deepEqual(app.matching(/^event/), [
+    'event crash 1 stopping Error: uncaught',
+    'event exit 1',
+    'event exit 2',
+    'event crash 3 stopping Error: given up',
+    'event exit 3',
+  ])
+})

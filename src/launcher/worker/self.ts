@@ -23,6 +23,7 @@ export function createSelf(config: Config, id: number, slot: number, traffic: Wo
     onServer: traffic.onServer,
     keepConnections: traffic.keepConnections,
     connections: () => traffic.connections() + unsentSockets(),
+    requests: traffic.requests,
     crash: (error) => stop.crash(error),
     channel,
   }

@@ -1,5 +1,4 @@
 // Runs in a worker: joins its servers, their connections and the balance, for the launcher.
-
 import cluster from 'node:cluster'
 import { onExit } from '../../kit/exit'
 import { flag } from '../../kit/readers'
@@ -48,6 +47,7 @@ export function attachToWorker({ options, log }: Config, times: StopTimes): Work
     onServer: (listener) => servers.onServer(listener),
     keepConnections: () => balance?.turnOff(),
     connections: () => servers.connectionCount,
+    requests: () => connections.requests().count,
     openRequests: () => connections.openRequests(),
     afterListens: (action) => servers.afterListens(action),
     beginDrain: (cause) => beginDrain(servers, cause, times),
