@@ -98,7 +98,10 @@ export interface Settings {
   args?: readonly string[] | undefined
   /** Node's own flags for workers. Default: the master's. */
   execArgv?: readonly string[] | undefined
-  /** Where the log goes, or `false` for nowhere. Default: stderr. */
+  /**
+   * Where the log goes, or `false` for nowhere. Default: stderr. While nobody reads stderr, up to 1,000 lines wait, and
+   * later ones are dropped and counted. A logger of your own gets every line at once.
+   */
   logger?: Logger | false | undefined
   /** The least serious level that is logged. Default: `'warn'`. */
   logLevel?: LogLevel | 'silent' | undefined

@@ -32,17 +32,27 @@ export function outliveLogReader(): void {
   for (const stream of [process.stdout, process.stderr]) stream.off('error', ignore).on('error', ignore)
 }
 
-export function createLog(logger: Logger | false | undefined, least: LogLevel | 'silent'): Log {
-  // Taken now, before a plugin can redirect the console.
-  const stderr = console.error
+export interface LogOutput {
+  /** Takes the lines that no logger does. */
+  write(text: string): void
+  /** Called before a logger is, since it may write to stdout or stderr. */
+  unblock?(): void
+}
+
+export function createLog(
+  logger: Logger | false | undefined,
+  least: LogLevel | 'silent',
+  output: LogOutput = { write: console.error },
+): Log {
   const writer = (level: LogLevel) => (message: string, detail?: string) => {
     if (logger === false || least === 'silent' || LEVELS.indexOf(level) < LEVELS.indexOf(least)) return
     const line = [`thronged: ${message}`, ...(detail?.split('\n') ?? [])].map(oneLine).join('\n  ')
     outliveLogReader()
     try {
-      ;(logger?.[level] ?? logger?.log ?? stderr).call(logger, line)
+      if (logger) output.unblock?.()
+      ;(logger?.[level] ?? logger?.log ?? output.write).call(logger, line)
     } catch {
-      stderr(line)
+      output.write(line)
     }
   }
   const said = new Set<string>()

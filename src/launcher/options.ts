@@ -3,6 +3,7 @@ import type { Log, MasterFunction, Plugin, WorkerFunction } from '../contract'
 import { createLog, LEVELS } from '../kit/log'
 import { modulePath } from '../kit/modules'
 import { duration, given, invalid, logger, oneOf, reader, record, signalList, strings } from '../kit/readers'
+import { logOutput } from '../node/output'
 
 /** What both sides need. The master reads the options that only it needs from `options`. */
 export interface Config {
@@ -43,7 +44,8 @@ export function readOptions(args: unknown[]): Config {
     handlers: oneOf('handlers', options.handlers, ['auto', 'first', 'last']) ?? 'auto',
     args: strings('args', options.args),
     execArgv: strings('execArgv', options.execArgv),
-    log: createLog(logger('logger', options.logger), logLevel),
+    // The console is taken now, before a plugin can redirect it.
+    log: createLog(logger('logger', options.logger), logLevel, logOutput(console.error)),
     plugins: readPlugins(options.plugins ?? []),
   }
 }

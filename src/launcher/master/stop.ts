@@ -3,6 +3,7 @@ import nodeCluster from 'node:cluster'
 import { after, now, within } from '../../kit/clock'
 import { flushOutput, runHooks } from '../../kit/exit'
 import { stackOf } from '../../kit/log'
+import { dropStalledOutput } from '../../node/output'
 import type { Config } from '../options'
 import { MASTER_TIMES } from '../times'
 import type { Supervisor } from './supervisor'
@@ -95,5 +96,6 @@ export class MasterStop {
 /** Ends a master that has not run out of work by `deadline`. */
 function exitAt(deadline: number): void {
   const { toExit } = MASTER_TIMES
+  dropStalledOutput(() => deadline - now())
   after(Math.max(deadline - now(), toExit), () => within(toExit, flushOutput()).then(() => process.exit()))
 }

@@ -8,6 +8,7 @@ import { deferred } from '../../kit/deferred'
 import { runHooks } from '../../kit/exit'
 import { killSelfAfter } from '../../kit/thread'
 import { reportOf } from '../../node/crash-reports'
+import { dropStalledOutput } from '../../node/output'
 import { hasHandler, runHandlers } from '../../node/signals'
 import { ignoreClosedChannel, outliveMaster } from '../../node/worker-record'
 import { toMaster, toWorker } from '../../protocol'
@@ -158,6 +159,7 @@ export class WorkerStop {
     cancel()
     // A plugin may have sent this worker connections in the meantime.
     await this.drain.untilNoConnections()
+    dropStalledOutput(() => this.deadline - now())
   }
 
   /** Resolves when the channel to the master should no longer keep the process alive. */
