@@ -25,6 +25,10 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
       cluster.beforeFork(({ env, tag }) => Object.assign(env, tag && { IS_SUCCESSOR: '1' }))
       cluster.on('fork', ({ pid }) => say('fork', pid))
       cluster.on('exit', ({ pid }, _code, _signal, cause) => say('exit', pid, cause))
+      process.on('SIGURG', () => {
+        for (let line = 0; line < 300; line++) cluster.log.warn('filling the log'.padEnd(2000, '.'))
+        say('filled')
+      })
       process.on('SIGWINCH', () => {
         cluster.scale(require('node:fs').readFileSync('count', 'utf8'))
         say('workers', JSON.stringify(cluster.workers()))

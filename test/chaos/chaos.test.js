@@ -1,4 +1,5 @@
-// Crashes, uncaught errors, hangs, scaling, good and bad reloads, throngctl and a stop, in a seeded order, on real processes under load.
+// Crashes, uncaught errors, hangs, scaling, good and bad reloads, throngctl, a stalled master, an unread log and a stop,
+// in a seeded order, on real processes under load.
 // The seed fixes the actions and the pauses between them; the machine's own timing varies.
 const assert = require('node:assert/strict')
 const fs = require('node:fs')
@@ -32,6 +33,8 @@ const action = fc.record({
     'sick deploy',
     'throngctl',
     'throngctl',
+    'stall',
+    'unread log',
   ),
   pick: fc.nat(1000),
   pause: fc.nat(2 * MEAN_PAUSE),
@@ -81,6 +84,7 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, { skip: needs('loopbackAddresse
   })
   const field = (pattern, index) => app.matching(pattern).map((line) => line.split(' ')[index])
   await app.listening(6)
+  cleanUp(t, () => app.child.stderr.resume())
   const clients = clientsOf(t, port)
   const killed = new Set()
   /**
@@ -128,6 +132,17 @@ test(`chaos for ${SECONDS} s with seed ${SEED}`, { skip: needs('loopbackAddresse
       // It may fail, as when its worker is killed, but it must end, and know the cluster.
       const calling = ctl(t, TMPDIR, args, { cwd: app.dir })
       sideRequests.push(calling.then(({ code, text }) => assert.ok(code <= 1, text)))
+    },
+    stall(pick) {
+      app.signal('SIGSTOP')
+      sideRequests.push(sleep(pick).then(() => app.signal('SIGCONT')))
+    },
+    'unread log'(pick) {
+      app.child.stderr.pause()
+      app.signal('SIGURG')
+      // A master that blocks on the full log never says this.
+      const filled = app.line(/^filled$/, app.matching(/^filled$/).length + 1)
+      sideRequests.push(Promise.all([filled, sleep(1000 + 3 * pick)]).then(() => app.child.stderr.resume()))
     },
     throw: () => sideRequests.push(clients.connection('/throw', 1, 500)),
   }
