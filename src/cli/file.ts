@@ -6,6 +6,7 @@ import { Script } from 'node:vm'
 import { attempt } from '../kit/attempt'
 import { readText } from '../kit/files'
 import { fileOfModule, nodeRequire } from '../kit/modules'
+import { absolutePath } from '../kit/origin'
 import { invalid, text } from '../kit/readers'
 import { isNodeItself } from '../node/runtime'
 
@@ -23,7 +24,7 @@ function findFile(typed: string | undefined): string {
   const main = typed ?? mainOfPackage()
   // `npm init` writes a main whether or not that file ever exists, so the usual names are tried after it.
   const candidates = typed ? [typed] : [main ?? [], 'app.js', 'server.js', 'index.js'].flat()
-  const found = candidates.map((candidate) => resolve(candidate)).find(fileOfModule)
+  const found = candidates.map(absolutePath).find(fileOfModule)
   if (found) return found
   if (main !== undefined) throw invalid(typed ? 'the file' : "package.json's main", 'a file that exists', main)
   throw new Error('thronged: found no main in package.json, nor app.js, server.js or index.js; name the file to run')

@@ -3,6 +3,7 @@ import { dirname, resolve } from 'node:path'
 import { attempt } from './attempt'
 import { builtin } from './builtin'
 import { textOf } from './log'
+import { absolutePath } from './origin'
 import { reader } from './readers'
 
 /** Node's own `require`, for absolute paths. In a bundle, the `require` of this file is the bundler's. */
@@ -22,7 +23,7 @@ export function fileOfModule(path: string): string | undefined {
 /** An absolute path that leads to a module, with its symlinks unresolved. */
 export const modulePlace = reader('the path of a module, from the working directory or the entry file', (value) =>
   typeof value === 'string'
-    ? ['.', dirname(process.argv[1] ?? '.')].map((base) => resolve(base, value)).find(fileOfModule)
+    ? [absolutePath('.'), dirname(process.argv[1] ?? '.')].map((base) => resolve(base, value)).find(fileOfModule)
     : undefined,
 )
 

@@ -1,7 +1,7 @@
 // The paths by which this process was started. They lead to the current release, where the resolved ones may not.
 
 import { readdirSync, realpathSync, statSync } from 'node:fs'
-import { dirname, isAbsolute, join, relative } from 'node:path'
+import { dirname, isAbsolute, join, relative, resolve } from 'node:path'
 import { attempt, codeOf } from './attempt'
 
 export interface Origin {
@@ -28,13 +28,23 @@ export function originOf(cwd: string, entry: string): Origin {
 }
 
 /**
- * No process can start in a folder that a deploy has deleted, but the paths that this one was started by may still do.
- * Undefined while the working directory is there.
+ * Where a deploy has deleted the working directory, the paths that this process was started by may lead to the next
+ * release. Undefined where a worker is to inherit the working directory, which it can even once that is deleted.
  */
-export function originIfDeleted({ cwd, origin }: { cwd: string; origin: Origin }): Origin | undefined {
+export function originIfDeleted(origin: Origin, module: string | undefined): Origin | undefined {
   if (codeOf(() => realpathSync.native('.')) !== 'ENOENT') return undefined
-  if (isMissing(origin.cwd)) throw new Error(`the folder ${cwd} has been deleted; restart from the current release`)
-  return origin
+  if (!isMissing(origin.cwd)) return origin
+  // By their folders, since a file may be named without its extension.
+  if (![origin.entry, module ?? origin.entry].map(dirname).some(isMissing)) return undefined
+  throw new Error(`the folder ${origin.cwd} has been deleted; restart from the current release`)
+}
+
+/** Holds the path of the deleted working directory that a worker inherits, which Node can no longer tell. */
+export const DELETED_FOLDER_VARIABLE = 'THRONGED_DELETED_FOLDER'
+
+/** `path.resolve`, which also works in such a worker. */
+export function absolutePath(path: string): string {
+  return resolve(attempt(() => process.cwd()) ?? process.env[DELETED_FOLDER_VARIABLE] ?? '.', path)
 }
 
 export function realPathOf(path: string): string | undefined {

@@ -7,6 +7,7 @@ import { globPattern } from '../kit/glob'
 import { optionsOf } from '../kit/known-options'
 import { textOf } from '../kit/log'
 import { fileOfModule, peerError } from '../kit/modules'
+import { absolutePath } from '../kit/origin'
 import { duration, invalid, listOf, positiveDuration, reader, text } from '../kit/readers'
 import { type ReloadPlugin, reload } from './reload'
 
@@ -41,7 +42,7 @@ const ALWAYS_IGNORED =
  */
 export function watch(options?: WatchOptions): Plugin {
   const given = optionsOf('watch', options, ['paths', 'ignore', 'delay', 'poll'])
-  const paths = listOf('watch paths', given.paths, text).map((path) => resolve(path))
+  const paths = listOf('watch paths', given.paths, text).map(absolutePath)
   const tests = listOf('watch ignore', given.ignore, ignoreTest)
   const delay = duration('watch delay', given.delay) ?? 100
   const poll = /^\s*(false|true)\s*$/i.test(String(given.poll))
@@ -120,7 +121,7 @@ const ignoreTest = reader<(absolute: string, inner: string) => boolean>(
     if (rule instanceof RegExp) return (absolute, inner) => inner.search(rule) >= 0 || absolute.search(rule) >= 0
     if (typeof rule !== 'string') return undefined
     const pattern = globPattern(rule)
-    const path = resolve(rule)
+    const path = absolutePath(rule)
     return (absolute, inner) => pattern.test(inner) || `${absolute}${sep}`.startsWith(`${path}${sep}`)
   },
 )

@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream'
 import type { Fork, Log, WorkerInfo } from '../../contract'
 import { advice } from '../../kit/advice'
 import { MODULE_VARIABLE, modulePlace } from '../../kit/modules'
-import { type Origin, originIfDeleted, originOf } from '../../kit/origin'
+import { DELETED_FOLDER_VARIABLE, isMissing, type Origin, originIfDeleted, originOf } from '../../kit/origin'
 import { variableName } from '../../kit/readers'
 import { SLOT_VARIABLE } from '../../kit/slot'
 import { defaultStdio, forkSettings, forkWith } from '../../node/fork-settings'
@@ -15,8 +15,8 @@ export class Forker {
   readonly hooks: ((fork: Fork) => void)[] = []
   /** Where `worker` is a path: that module, with its symlinks unresolved. */
   private readonly module: string | undefined
-  /** As they were at the first fork. */
-  private first: { cwd: string; origin: Origin } | undefined
+  /** As it was at the first fork. */
+  private origin: Origin | undefined
   private readonly slotVariable: string | false | undefined
   private readonly log: Log
 
@@ -45,10 +45,11 @@ export class Forker {
         return fd
       },
     }
-    this.first ??= { cwd: process.cwd(), origin: originOf(process.cwd(), entry) }
+    this.origin ??= originOf(process.cwd(), entry)
     for (const hook of this.hooks) hook(fork)
     if (fork.module !== this.module) fork.env[MODULE_VARIABLE] = JSON.stringify([this.module, fork.module])
-    if (fork.cwd === undefined && fork.entry === entry) Object.assign(fork, originIfDeleted(this.first))
+    if (fork.cwd === undefined && fork.entry === entry) Object.assign(fork, originIfDeleted(this.origin, fork.module))
+    if (fork.cwd === undefined && isMissing(this.origin.cwd)) fork.env[DELETED_FOLDER_VARIABLE] = this.origin.cwd
 
     const worker = forkWith({ ...fork, stdio }, fork.env)
     const { pid, stdio: streams } = worker.process

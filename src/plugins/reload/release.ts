@@ -76,12 +76,13 @@ export class Release {
     private readonly paths: Paths,
     readonly variables: Variables,
   ) {
-    this.places = [paths.cwd, paths.entry, paths.module ?? paths.cwd].map((path) => new ResolvedPath(path))
+    this.places = [paths.cwd, paths.entry, paths.module ?? paths.entry].map((path) => new ResolvedPath(path))
     this.folder = this.places[paths.module ? 2 : 1]?.folder.locate() ?? paths.cwd
   }
 
+  /** The code can do without a working directory that has been deleted, unless another has taken its place. */
   get isOnDisk(): boolean {
-    return this.places.every((place) => place.locate())
+    return this.places.slice(isMissing(this.paths.cwd) ? 1 : 0).every((place) => place.locate())
   }
 
   /** Whether the two are in the same folders, so that the newer has overwritten the older. */
@@ -91,7 +92,8 @@ export class Release {
 
   applyTo(fork: Fork): void {
     const [cwd = this.paths.cwd, entry = this.paths.entry, module] = this.places.map((place) => place.locate())
-    Object.assign(fork, { cwd, entry }, fork.module && module && { module })
+    // A deleted working directory can only be inherited.
+    Object.assign(fork, { cwd: isMissing(cwd) ? undefined : cwd, entry }, fork.module && module && { module })
   }
 
   close(): void {
