@@ -109,7 +109,8 @@ export class Child implements Member {
 
   send(message: ToWorker, handle?: SendHandle): Promise<boolean> {
     const { worker } = this
-    return worker ? this.outbox.post(() => toWorker.send(worker.process, message, handle)) : Promise.resolve(false)
+    if (!worker) return Promise.resolve(false)
+    return this.outbox.post(() => toWorker.send(worker.process, message, handle), Boolean(handle))
   }
 
   stop(
