@@ -1,6 +1,7 @@
 // Ends the channel between a master and a worker safely while sockets are on their way through it.
 // Undocumented: Node sends a socket as a NODE_HANDLE message, and holds all later ones in `_handleQueue` until the other
-// side has acknowledged it. At the end of the pipe it calls `disconnect()`, and then sets `channel` to null.
+// side has acknowledged it. At the end of the pipe it calls `disconnect()`, and then sets `channel` to null. It keeps
+// the pipe itself under the symbol `kChannelHandle`.
 import type { Peer } from './messages'
 import { warnOfMissing } from './missing'
 
@@ -13,7 +14,8 @@ interface Internal extends Peer {
 
 /**
  * One read can hold a message that closes the channel and, behind it, a socket. Node would fail an assertion as it
- * acknowledges that. This drops it instead, as Node does with one that comes in a later read.
+ * acknowledges that. This drops it instead, as Node does with one that comes in a later read. It also drops an
+ * acknowledgement that comes after `dropUnsent`, for which Node no longer has a queue.
  */
 export function dropLateSockets(peer: Internal): void {
   if (peer._handleQueue === undefined)
@@ -36,6 +38,14 @@ export function dropUnsent(peer: Internal): void {
   peer._pendingMessage?.handle.close()
   peer._handleQueue = peer._pendingMessage = null
   for (const { callback } of unsent) if (callback) process.nextTick(callback, new Error('Channel closed'))
+}
+
+/** For a dying process. `disconnect()` would close the pipe only in a later tick, which never comes. */
+export function closePipe(peer: Internal): void {
+  dropUnsent(peer)
+  const key = Object.getOwnPropertySymbols(peer).find(({ description }) => description === 'kChannelHandle')
+  if (key) Reflect.get(peer, key)?.close()
+  else warnOfMissing("a channel's pipe", 'a worker may not hear that its master is dying, and is then killed at grace')
 }
 
 /** Whether the pipe has ended while `disconnect()` was put off, as Node does for an unacknowledged socket. */

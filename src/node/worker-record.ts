@@ -67,6 +67,7 @@ export function closeSocketsAndExit(worker: Worker): void {
 }
 
 /**
+ * A message to a master that has gone is an `error` event, which would crash a worker before it has drained.
  * Libraries such as prom-client answer the master whenever it has asked.
  */
 export function ignoreClosedChannel(worker: Worker): void {

@@ -1,5 +1,6 @@
-// The channel between a master and a worker ends while a socket is on its way through it.
+// The channel between a master and a worker ends while a socket, or a long message, is on its way through it.
 const assert = require('node:assert/strict')
+const { once } = require('node:events')
 const { test } = require('node:test')
 const { launch } = require('../support/launch')
 
@@ -55,8 +56,11 @@ test('a socket just behind a message on which the app closes the channel does no
   assert.equal(app.stderr, '')
 })
 
-/** On `/held`, `sender` sends two sockets and the master blocks, with one of them unanswered and the other behind it. */
-function mortal({ throng, say, blockUntil, web }, { sender, disconnects }) {
+/**
+ * On `/held`, `sender` sends two sockets and the master blocks, with one of them unanswered and the other behind it. With
+ * `fillsPipe`, the master sends more text than the pipe holds.
+ */
+function mortal({ throng, say, blockUntil, web }, { sender, disconnects, fillsPipe }) {
   const nodeCluster = require('node:cluster')
   const net = require('node:net')
   const connectTwice = (port) => [1, 2].map(() => net.connect(port, '127.0.0.1').unref())
@@ -67,11 +71,14 @@ function mortal({ throng, say, blockUntil, web }, { sender, disconnects }) {
     channel.on((_message, worker) => {
       void channel.send(worker, 'blocked')
       if (sender === 'master') for (const socket of sockets) void channel.send(worker, 'take', socket)
+      if (fillsPipe) void channel.send(worker, 'x'.repeat(20_000_000))
       blockUntil('crash')
       throw new Error('the master fails')
     })
   }
-  function worker(_id, _disconnect, self) {
+  function worker(id, _disconnect, self) {
+    // The master may fork a replacement for a worker that disconnects, before it blocks.
+    if (id > 1) return
     const channel = self.channel('own')
     const server = web()
     self.onStop(() => say('hook', self.signal.reason.cause))
@@ -121,7 +128,34 @@ test('a worker drains and exits when its master crashes just after it sent a soc
   assert.deepEqual(app.matching(/^hook/), ['hook orphan'])
 })
 
+test('a worker drains and exits when its master crashes while the pipe to it is full', async (t) => {
+  const app = await dieDuringRequest(t, 1, { fillsPipe: true })
+  assert.deepEqual(app.matching(/^hook/), ['hook orphan'])
+})
+
 test('a worker that drains after worker.disconnect() notices that its master is killed', async (t) => {
   const app = await dieDuringRequest(t, 'SIGKILL', { disconnects: true })
   assert.deepEqual(app.matching(/^hook/), ['hook disconnect'])
+})
+
+test("a worker that sends a message before it has noticed its master's death still answers", async (t) => {
+  const app = launch(t, ({ throng, say, blockUntil, web }) => {
+    function worker(_id, _disconnect, self) {
+      self.onStop(() => say('hook', self.signal.reason.cause))
+      web().once('request', () => {
+        say('blocked')
+        blockUntil('send')
+        process.send('news')
+      })
+    }
+    throng({ count: 1, grace: Infinity, worker })
+  })
+  await app.listening()
+  const reply = app.get('/slow')
+  await app.line('blocked')
+  app.signal('SIGKILL')
+  await once(app.child, 'exit')
+  app.open('send')
+  assert.equal((await reply).status, 200)
+  await app.line('hook orphan')
 })

@@ -5,7 +5,7 @@ import type { ExitCause, WorkerInfo } from '../../contract'
 import { advice, disconnectCall } from '../../kit/advice'
 import { after, afterPoll } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
-import { dropLateSockets } from '../../node/channel-end'
+import { closePipe, dropLateSockets } from '../../node/channel-end'
 import { summaryOf } from '../../node/crash-reports'
 import { forgetWorker } from '../../node/fork-settings'
 import { Outbox } from '../../node/outbox'
@@ -111,6 +111,11 @@ export class Child implements Member {
     const { worker } = this
     if (!worker) return Promise.resolve(false)
     return this.outbox.post(() => toWorker.send(worker.process, message, handle), Boolean(handle))
+  }
+
+  /** For a dying master. Before `throng()`, a closed channel ends a worker at once, without its own signal handler. */
+  closeChannel(): void {
+    if (this.worker && this.history.reachedThrong) closePipe(this.worker.process)
   }
 
   stop(

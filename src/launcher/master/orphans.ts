@@ -2,7 +2,6 @@
 import { now } from '../../kit/clock'
 import { outlasts, signalExit } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
-import { dropUnsent } from '../../node/channel-end'
 import type { Config } from '../options'
 import { killTime } from '../times'
 import type { Supervisor } from './supervisor'
@@ -16,11 +15,12 @@ export function stopWorkersOnExit(supervisor: Supervisor, { grace, log }: Config
       )
     }
     const deadline = now() + killTime(grace)
-    // Node holds messages back behind a socket until that is acknowledged, which this process will never read.
-    for (const { worker } of supervisor.children) if (worker) dropUnsent(worker.process)
     void supervisor.stop('orphan')
-    // The event loop is over, so this wait blocks. It lets requests in flight finish even under PID 1, whose exit
-    // would end every process at once.
+    // That stop's message is never written if it waits behind a socket, or the pipe is full. A closed channel stops a worker
+    // too, but some runtimes give no way to close it, so both are done.
+    for (const child of supervisor.children) child.closeChannel()
+    // The event loop is over, so this wait blocks. It needs /proc. It lets requests in flight finish even under PID 1,
+    // whose exit would end every process at once.
     for (const child of supervisor.children) if (outlasts(child.pid, deadline)) child.kill('the master has died')
     // signal-exit raises the signal again, which PID 1 survives.
     if (signal && process.pid === 1) process.exit(128 + signalNumber(signal))

@@ -49,6 +49,7 @@ export class WorkerStop {
   ) {
     // An app may listen once for each stream that it has open.
     setMaxListeners(0, this.signal)
+    ignoreClosedChannel(worker)
     // Node's own `worker.disconnect()` takes this path too.
     const putOffDisconnect = (): boolean => {
       if (!this.isLeavingMaster) this.disconnect()
@@ -89,7 +90,6 @@ export class WorkerStop {
     // A stop shortens the longer grace of a retirement. The app's own disconnect() does not.
     if (!this.signal.aborted || cause !== 'disconnect') this.endWithin(grace)
     if (this.signal.aborted) return
-    ignoreClosedChannel(this.worker)
     this.drain = this.traffic.beginDrain(cause)
     this.controller.abort(Object.assign(new Error('The worker is stopping', { cause }), { name: 'AbortError' }))
     void this.graceNearlyOver.promise.then(() => this.closeEndless())
