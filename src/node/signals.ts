@@ -1,7 +1,7 @@
 // Runs in a worker: intercepts a signal before the app's listeners, and gives it to them later. The app sees no listener
 // of ours.
 // Undocumented: Node opens a signal's watcher for the first listener, bound to whatever `process.emit` is then, and closes
-// it in a `removeListener` listener of its own. Also the text of signal-exit's listeners.
+// it in a `removeListener` listener of its own. Also signal-exit's emitters, and the text of its listeners.
 import { signalNumber } from '../kit/readers'
 import { warnOfMissing } from './missing'
 
@@ -62,12 +62,19 @@ function openWatcher(signal: NodeJS.Signals, onSignal: () => void): boolean {
 }
 
 /**
- * The listeners for `signal`, but for signal-exit's. That one is no handler: it stands in for the signal's default action,
- * and its callbacks run when the worker exits. Each version is known by a name in its code, which minifying keeps.
+ * signal-exit's listener is no handler: it stands in for the signal's default action, and its callbacks run when the worker
+ * exits. Nothing marks it, so it is known by names in its code, which minifying keeps, and only while that package listens.
  */
+function isSignalExit(listener: SignalListener): boolean {
+  const emitters = [
+    Reflect.get(globalThis, Symbol.for('signal-exit emitter')),
+    Reflect.get(process, '__signal_exit_emitter__'),
+  ]
+  const names = [/__signal_exit_emitter__|['"`]afterexit['"`]/i, /\.listeners\(/, /\bcount\b/]
+  return emitters.some((emitter) => emitter?.count > 0) && names.every((name) => name.test(`${listener}`))
+}
+
 function handlersOf(signal: NodeJS.Signals): SignalListener[] {
-  const isSignalExit = (listener: SignalListener): boolean =>
-    /__signal_exit_emitter__|['"`]afterexit['"`]/i.test(`${listener}`)
   const listeners = process.rawListeners(signal) as SignalListener[]
   return listeners.filter((listener) => !fallback.listeners.has(listener) && !isSignalExit(listener))
 }

@@ -35,6 +35,10 @@ const HANDLERS = {
     for (const _ of [1, 2]) process.on('SIGTERM', console.error).removeAllListeners('SIGTERM')
     process.on('SIGTERM', () => process.exit(console.log('handled')))
   },
+  "names 'afterExit', beside signal-exit": () => {
+    require('signal-exit').onExit(() => {})
+    process.on('SIGTERM', () => process.exit(console.log('handled') ?? process.listenerCount('afterExit')))
+  },
   'raises the signal again, by its number': () =>
     process.once('SIGTERM', (_name, number) => process.kill(process.pid, console.log('handled') ?? number)),
 }
