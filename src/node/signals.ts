@@ -2,6 +2,8 @@
 // of ours.
 // Undocumented: Node opens a signal's watcher for the first listener, bound to whatever `process.emit` is then, and closes
 // it in a `removeListener` listener of its own. Also signal-exit's emitters, and the text of its listeners.
+
+import { after } from '../kit/clock'
 import { signalNumber } from '../kit/readers'
 import { warnOfMissing } from './missing'
 
@@ -84,18 +86,23 @@ export function hasHandler(signal: NodeJS.Signals): boolean {
 }
 
 /**
- * Runs the app's handlers. Some end by removing themselves and raising the signal again, as NestJS does; that copy
- * would be held back like any other, so it calls `onRaised` instead.
+ * Runs the app's handlers for `signal`. From then on, one of the `intercepted` signals that the app raises on itself is not
+ * intercepted, but goes to its handlers. With none left, which is how NestJS ends, it calls `onUnhandled`.
  */
-export function runHandlers(signal: NodeJS.Signals, onRaised: () => void): void {
+export function runHandlers(signal: NodeJS.Signals, intercepted: NodeJS.Signals[], onUnhandled: () => void): void {
   const { kill } = process
-  process.kill = (pid, raised = 'SIGTERM') => {
-    if (pid !== process.pid || (raised !== signal && raised !== signalNumber(signal)))
-      return kill.call(process, pid, raised)
-    if (handlersOf(signal).length === 0) onRaised()
+  process.kill = (pid, sent = 'SIGTERM') => {
+    const raised = intercepted.find((name) => sent === name || sent === signalNumber(name))
+    if (Number(pid) !== process.pid || !raised) return kill.call(process, pid, sent)
+    if (handlersOf(raised).length === 0) onUnhandled()
+    // Like a real signal, it comes in a later turn, and does not keep the process alive.
+    else after(0, () => (handlersOf(raised).length === 0 ? onUnhandled() : callHandlers(raised)))
     return true
   }
-  if (fallback.delivered.has(signal)) return
+  if (!fallback.delivered.has(signal)) callHandlers(signal)
+}
+
+function callHandlers(signal: NodeJS.Signals): void {
   try {
     for (const handler of handlersOf(signal)) handler.call(process, signal, signalNumber(signal))
   } catch (error) {

@@ -147,7 +147,7 @@ export class WorkerStop {
   private giveSignalToApp(signal: NodeJS.Signals): void {
     this.hasRunHandlers = true
     reportCleanup(true)
-    runHandlers(signal, this.disconnect)
+    runHandlers(signal, this.config.signals, this.disconnect)
   }
 
   private async runOnStopHooks(): Promise<void> {
