@@ -118,6 +118,7 @@ export class WorkerStop {
       return this.finishWithApp()
     }
 
+    if (signal) this.warnOfOtherHandler(signal)
     await drain.closeServers()
     await this.runOnStopHooks()
     return this.exit()
@@ -193,6 +194,14 @@ export class WorkerStop {
     this.config.log.warn(
       `worker ${this.worker.id} closed ${count} connection${count === 1 ? '' : 's'} that would never end, such as ` +
         'WebSockets, since grace is nearly over; to stop sooner, close them on self.signal, or getSelf().signal',
+    )
+  }
+
+  private warnOfOtherHandler(signal: NodeJS.Signals): void {
+    const other = this.config.signals.find((one) => this.appWants(one))
+    if (!other) return
+    this.config.log.once(
+      `the app's ${other} handler was not run, since the worker was stopped with ${signal}; add it for ${signal} too`,
     )
   }
 
