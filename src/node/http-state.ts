@@ -7,7 +7,10 @@ import { warnOfMissing } from './missing'
 
 interface Internal extends Socket {
   server?: Server
-  /** Null after an upgrade. `incoming` is the newest request, until that has been read and answered. */
+  /**
+   * Null after an upgrade, but on Node 26 only once the upgrade request's body has come. `incoming` is the newest request,
+   * until that has been read and answered.
+   */
   parser?: { incoming?: (IncomingMessage & { upgrade?: boolean }) | null } | null
   /** The response whose turn it is. Null between two, and unset before the first. */
   _httpMessage?: (ServerResponse & { _header?: string | null }) | null
@@ -20,7 +23,7 @@ export function serverOf(socket: Internal): Server | undefined {
 
 /** No longer true after an upgrade. Where Node does not tell of upgrades, it stays true. */
 export function speaksHttp1(socket: Internal): boolean {
-  if (socket.parser !== undefined) return socket.parser !== null
+  if (socket.parser !== undefined) return socket.parser !== null && !socket.parser.incoming?.upgrade
   return 'keepAliveTimeout' in (socket.server ?? {}) && !inHandshake(socket) && !carriesHttp2(socket)
 }
 
