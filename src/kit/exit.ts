@@ -43,8 +43,3 @@ export function outlasts(pid: number, deadline: number): boolean {
   while (isRunning() && now() < deadline) Atomics.wait(pause, 0, 0, 10)
   return isRunning()
 }
-
-/** Loaded on use: it costs several milliseconds, which the master can spend while its workers boot. */
-export function signalExit(): typeof import('signal-exit') {
-  return require('signal-exit')
-}

@@ -1,19 +1,17 @@
 // Runs in the master: what it does for its workers when it dies without a stop.
+import { advice } from '../../kit/advice'
 import { now } from '../../kit/clock'
-import { outlasts, signalExit } from '../../kit/exit'
+import { outlasts } from '../../kit/exit'
 import { signalNumber } from '../../kit/readers'
 import type { Config } from '../options'
 import { killTime } from '../times'
 import type { Supervisor } from './supervisor'
 
-export function stopWorkersOnExit(supervisor: Supervisor, { grace, log }: Config): void {
-  signalExit().onExit((_code, signal) => {
-    if (signal) {
-      log.error(
-        `${signal} ends the master, and the cluster with it; add it to signals to stop in good order, ` +
-          `or ignore it with process.on('${signal}', () => {})`,
-      )
-    }
+export function stopWorkersOnExit(supervisor: Supervisor, { grace, log, signals }: Config): void {
+  // Loaded on use: it costs several milliseconds, which the master can spend while its workers boot.
+  const { onExit } = require('signal-exit') as typeof import('signal-exit')
+  onExit((_code, signal) => {
+    if (signal) log.error(`${signal} ends the master, and the cluster with it; ${remedyFor(signal, signals)}`)
     const deadline = now() + killTime(grace)
     void supervisor.stop('orphan')
     // That stop's message is never written if it waits behind a socket, or the pipe is full. A closed channel stops a worker
@@ -25,4 +23,14 @@ export function stopWorkersOnExit(supervisor: Supervisor, { grace, log }: Config
     // signal-exit raises the signal again, which PID 1 survives.
     if (signal && process.pid === 1) process.exit(128 + signalNumber(signal))
   })
+}
+
+function remedyFor(signal: NodeJS.Signals, signals: NodeJS.Signals[]): string {
+  const all = [...signals, signal]
+  // Only a hang-up is safe to ignore. Whoever sends another signal may wait for the exit, as nodemon does after SIGUSR2.
+  const orIgnore = signal === 'SIGHUP' ? ", or ignore it with process.on('SIGHUP', () => {}) in the entry file" : ''
+  return advice(
+    `add it to signals to stop in good order, as in signals: ['${all.join("', '")}']${orIgnore}`,
+    `add --signals ${all.join(',')} to stop in good order`,
+  )
 }
