@@ -2,7 +2,7 @@
 // Undocumented: a socket's `server`, `parser`, `_httpMessage` and `_parent`, a response's `_header`, and a
 // server's list of connections.
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Server, Socket } from 'node:net'
+import { type Server, Socket } from 'node:net'
 import { warnOfMissing } from './missing'
 
 interface Internal extends Socket {
@@ -59,9 +59,9 @@ export function carriesHttp2(socket: Internal): boolean {
   return 'updateSettings' in (socket.server ?? {}) && (!('alpnProtocol' in socket) || socket.alpnProtocol === 'h2')
 }
 
-/** The TCP socket under a TLS socket. */
+/** The TCP socket under a TLS socket. A stream that only poses as one, as in a reload's check, has none. */
 export function socketUnder(socket: Internal): Socket | undefined {
-  if ('encrypted' in socket && !('_parent' in socket))
+  if (socket instanceof Socket && 'encrypted' in socket && !('_parent' in socket))
     warnOfMissing('tlsSocket._parent', 'each TLS connection is counted twice')
   return socket._parent
 }

@@ -1,7 +1,8 @@
 // Runs in a worker: sees every server of the process listen.
 // Undocumented: nothing, but the tracing channel is experimental.
 import { subscribe } from 'node:diagnostics_channel'
-import type { Server } from 'node:net'
+import { Server } from 'node:net'
+import { attempt } from '../kit/attempt'
 import { warnOfMissing } from './missing'
 
 export interface ListenOptions {
@@ -21,20 +22,26 @@ export function watchListens(
   onListening: (server: Server) => void,
 ): (server: Server) => void {
   const traced = new WeakSet<Server>()
+  let probe: Server | undefined
   subscribe('tracing:net.server.listen:asyncStart', (message) => {
     const { server, options } = message as { server: Server; options: ListenOptions }
     traced.add(server)
-    onCall(server, options)
+    if (server !== probe) onCall(server, options)
   })
   subscribe('tracing:net.server.listen:asyncEnd', (message) => onListening((message as { server: Server }).server))
 
   return (server) => {
     if (traced.has(server)) return
+    onCall(server, {})
+    // A `listen()` with a host looks that up first, so it may be older than the subscription. One with no address shows
+    // whether the channel works: it is traced, and then throws.
+    probe = new Server()
+    attempt(() => probe?.listen({}))
+    if (traced.has(probe)) return
     warnOfMissing(
       'the tracing channel net.server.listen',
       'a server with exclusive or a handle of its own is not drained',
     )
-    onCall(server, {})
     server.prependOnceListener('listening', () => onListening(server))
   }
 }

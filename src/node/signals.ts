@@ -2,7 +2,6 @@
 // of ours.
 // Undocumented: Node opens a signal's watcher for the first listener, bound to whatever `process.emit` is then, and closes
 // it in a `removeListener` listener of its own. Also signal-exit's emitters, and the text of its listeners.
-
 import { after } from '../kit/clock'
 import { signalNumber } from '../kit/readers'
 import { warnOfMissing } from './missing'
@@ -18,7 +17,8 @@ export function interceptSignal(signal: NodeJS.Signals, onSignal: () => void): v
   const listeners = process.rawListeners(signal) as SignalListener[]
   // This closes a watcher that the app's listeners have opened.
   process.removeAllListeners(signal)
-  if (!(keepWatcherOpen(signal) && openWatcher(signal, onSignal))) {
+  // Node opens no watcher for a signal that this system lacks, as Windows does SIGUSR2.
+  if (!(keepWatcherOpen(signal) && openWatcher(signal, onSignal)) && signalNumber(signal)) {
     warnOfMissing('the signal watcher that thronged knows', "the app's handlers get a signal at once, before any drain")
     const listener = (): void => {
       if (hasHandler(signal)) fallback.delivered.add(signal)

@@ -58,7 +58,12 @@ describe('without', { concurrency: 2 }, () => {
         const plugins = [{ name: 'tell', worker: ({ signal }) => signal.addEventListener('abort', () => console.log('stopping')) }]
         require(process.env.LAUNCHER)({ count: 1, grace: '20s', plugins, worker: './server.js' })`
       const files = { 'server.js': server, ...(data.tls && certificateFiles()) }
-      const app = launch(t, index, { files, data: { ...data, port: await freePort() }, env: { LAUNCHER } })
+      const app = launch(t, index, {
+        files,
+        data: { ...data, port: await freePort() },
+        env: { LAUNCHER },
+        lacksInternal: true,
+      })
       await app.listening()
       if (idles) await app.get('/', { agent: oneConnection(t) })
       const reply = app.get('/held', { tls: data.tls, headers: { connection: 'keep-alive' } })
@@ -105,7 +110,7 @@ for (const [part, name, by] of [
           .join(part),
       )
     }
-    const app = run(t, [process.execPath, 'index.js'], { dir })
+    const app = run(t, [process.execPath, 'index.js'], { dir, lacksInternal: true })
     await Promise.all([app.listening(2), app.line('started')])
     // The warning comes when the kernel has given a client to the worker that does not own it.
     let user = 0
@@ -121,3 +126,21 @@ for (const [part, name, by] of [
     )
   })
 }
+
+test('an early listen(), a check over HTTPS and a signal that this system lacks are no missing internals', async (t) => {
+  const source = ({ throng, web, handler, certificate, say }) => {
+    if (require('node:cluster').isWorker) {
+      web(undefined, require('node:https').createServer(certificate(), handler))
+      // As reload() does with SIGUSR2 on Windows.
+      process.nextTick(require(`${require.resolve('thronged')}/../node/signals`).interceptSignal, 'SIGBREAK', Date)
+    }
+    const reloader = require('thronged/reload').reload({ check: '/', settle: 0 })
+    const master = (cluster) => cluster.on('started', () => reloader.now().then(() => say('reloaded')))
+    throng({ count: 1, plugins: [reloader], master, worker() {} })
+  }
+  const app = launch(t, source, { files: certificateFiles() })
+  await app.line('reloaded')
+  await app.listening()
+  assert.equal((await app.get('/', { tls: true })).status, 200)
+  assert.deepEqual([await app.stop(), app.stderr], [0, ''])
+})

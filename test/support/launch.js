@@ -1,4 +1,5 @@
 // Starts real apps for the tests, and watches what they print.
+const assert = require('node:assert/strict')
 const { execFileSync, spawn } = require('node:child_process')
 const { generateKeyPairSync } = require('node:crypto')
 const { EventEmitter, once } = require('node:events')
@@ -10,8 +11,7 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { request } = require('./client')
 
 const ROOT = resolve(__dirname, '../..')
-/** Only ever reached by a failing test, which then shows the app's output instead of hanging. */
-/** How many milliseconds a test waits for an event. */
+/** How many milliseconds a test waits for an event. Only a failing test waits so long, and then shows the app's output. */
 const PATIENCE = Number(process.env.PATIENCE ?? 60_000)
 
 const cleanups = new WeakMap()
@@ -70,7 +70,7 @@ class App {
   #news = new EventEmitter().setMaxListeners(0)
   #over = false
 
-  constructor(t, [command, ...args], { dir, cwd = dir, env, stdio = [] }) {
+  constructor(t, [command, ...args], { dir, cwd = dir, env, stdio = [], lacksInternal = false }) {
     this.dir = dir
     this.child = spawn(command, args, {
       cwd,
@@ -105,6 +105,8 @@ class App {
       this.signalAll('SIGKILL')
       await once(this.child, 'close')
     })
+    // Every supported Node has what thronged uses, so this line is false unless the test has taken an internal away.
+    if (!lacksInternal) t.after(() => assert.deepEqual(this.matching('look for a newer thronged'), []))
   }
 
   /** The master's exit code or signal, once every process of the app is gone. */

@@ -149,7 +149,7 @@ test('listen() outside the worker function is explained, and ends', async (t) =>
 for (const [way, options] of Object.entries({
   option: { data: { sockets: 'round-robin' } },
   NODE_CLUSTER_SCHED_POLICY: { env: { NODE_CLUSTER_SCHED_POLICY: 'rr' } },
-  'missing internals': { data: { hide: true } },
+  'missing internals': { data: { hide: true }, lacksInternal: true },
 })) {
   test(`round robin by ${way} takes turns, and replaces without loss`, async (t) => {
     const app = launch(
