@@ -11,6 +11,11 @@ export function hasReporter(): boolean {
   return process.listeners('uncaughtException').some(isReporter)
 }
 
+/** Whether an error that is thrown now goes to the handler of a `domain`, and so is not uncaught. */
+export function domainHandlesErrors(): boolean {
+  return Boolean(Reflect.get(process, 'domain')) && process.hasUncaughtExceptionCaptureCallback()
+}
+
 /** Whether the app decides itself if the process lives on. */
 export function appHandlesUncaught(): boolean {
   const isOwn = (listener: { name: string }): boolean =>

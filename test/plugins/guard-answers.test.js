@@ -32,6 +32,10 @@ const guarded = ({ throng, web, handler, sleep, say, gate, hurryTimers }, { h2, 
           const domain = require('node:domain').create()
           domain.on('error', () => response.writeHead(503).end('own page')).run(() => setImmediate(fail))
         },
+        '/domain-sync': (_request, response) => {
+          const domain = require('node:domain').create()
+          domain.on('error', () => response.writeHead(503).end('own page')).run(fail)
+        },
         '/pooled': () => say('pooled', pool.push(fail)),
         '/answer-then-pump': (_request, response) => setImmediate(pool.shift(), response.end()),
         '/pump': () => setImmediate(pool.shift()),
@@ -106,6 +110,13 @@ describe('guard', { concurrency: 3 }, () => {
     const app = await start(t)
     const { status, text } = await app.get('/domain')
     assert.deepEqual([status, text], [503, 'own page'])
+  })
+
+  test('an error that a domain handles is not uncaught, as under throng', async (t) => {
+    for (const app of await Promise.all([start(t), start(t, { plugins: [] }, { LAUNCHER: 'throng' })])) {
+      for (const path of ['/domain', '/domain-sync']) assert.equal((await app.get(path)).text, 'own page')
+      assert.deepEqual([await app.stop(), app.stderr], [0, ''])
+    }
   })
 
   for (const [path, data] of [

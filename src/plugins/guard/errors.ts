@@ -4,7 +4,7 @@ import type { Self } from '../../contract'
 import { after, now, within } from '../../kit/clock'
 import { outliveLogReader, stackOf } from '../../kit/log'
 import { GUARD_CHANNEL, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
-import { appHandlesUncaught, ensureReported, hasReporter } from '../../node/uncaught'
+import { appHandlesUncaught, domainHandlesErrors, ensureReported, hasReporter } from '../../node/uncaught'
 import { type Exchange, Exchanges, isUnanswered, nameOfRequest, respondWithError } from './exchanges'
 import { onSurvivedRejection } from './rejections'
 import { Suspects } from './suspects'
@@ -42,8 +42,9 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
     const wasSynchronous = rethrownFrom !== undefined
     const exchange = rethrownFrom ?? exchanges.current
     rethrownFrom = undefined
+    if (domainHandlesErrors()) return
     if (exchange) {
-      // A domain takes the error in place of any listener, and its handler may send an error page.
+      // The app's capture callback takes the error in place of any listener, and may send an error page.
       const isCaptured = process.hasUncaughtExceptionCaptureCallback()
       if (!isCaptured) process.once('uncaughtException', ensureReported)
       failRequest(error, exchange, { wasSynchronous, appMayAnswer: isCaptured })
@@ -83,6 +84,7 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
 
   /** The error cannot be let through Node's HTTP parser, so it is thrown again where error reporters will see it. */
   function rethrow(error: unknown, exchange: Exchange): void {
+    if (domainHandlesErrors()) throw error
     respondWithError(exchange)
     // Not in a tick, which the parser may run too.
     setImmediate(() => {
