@@ -94,6 +94,21 @@ test('--no-guard, --lifetime and --grace', async (t) => {
   assert.equal(await app.exitCode, 1)
 })
 
+test('a promise that a request does not await fails it, and --no-guard, which the log names, cures that', async (t) => {
+  const files = {
+    'app.js': `process.on('unhandledRejection', () => {})
+      module.exports = (_request, response) => {
+        Promise.reject(new Error('not awaited'))
+        if (process.argv.includes('answers')) setImmediate(() => response.end())
+      }`,
+  }
+  const guarded = await start(t, files)
+  assert.equal((await guarded.get()).status, 500)
+  await guarded.line(/GET \/ failed in worker \d, by an unhandled rejection;.* or add --no-guard$/)
+  const unguarded = await start(t, files, '--no-guard', '--', 'answers')
+  assert.equal((await unguarded.get()).status, 200)
+})
+
 test('--adaptor, --poll, --health-port, --metrics-port and --max-memory', async (t) => {
   const [health, metrics] = [await freePort(), await freePort()]
   const files = {

@@ -1,6 +1,7 @@
 // Runs in a worker: decides what an uncaught error costs.
 import { channel } from 'node:diagnostics_channel'
 import type { Self } from '../../contract'
+import { advice } from '../../kit/advice'
 import { after, now, within } from '../../kit/clock'
 import { outliveLogReader, stackOf } from '../../kit/log'
 import { GUARD_CHANNEL, REQUEST_ERRORS, type RequestError } from '../../kit/requests'
@@ -51,7 +52,9 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
     } else if (crashes > 0 || shouldDrain()) process.once('uncaughtException', crash)
   })
   onSurvivedRejection((reason) => {
-    if (exchanges.current) failRequest(reason, exchanges.current, { appMayAnswer: true })
+    const wayBack = advice('leave guard() out', 'add --no-guard')
+    const note = `, by an unhandled rejection; if the request does not wait for that promise, catch it, or ${wayBack}`
+    if (exchanges.current) failRequest(reason, exchanges.current, { appMayAnswer: true, note })
   })
 
   /** Where this is false, an error outside any request takes its course exactly as without this plugin. */
@@ -69,10 +72,14 @@ export function handleErrors(self: Self, settings: { replace: boolean; drain: bo
     self.crash(error)
   }
 
-  function failRequest(error: unknown, exchange: Exchange, { wasSynchronous = false, appMayAnswer = false }): void {
+  function failRequest(
+    error: unknown,
+    exchange: Exchange,
+    { wasSynchronous = false, appMayAnswer = false, note = '' },
+  ): void {
     // If the blamed request has its response already, the error may well be another request's.
     const mayBeMisplaced = !wasSynchronous && !isUnanswered(exchange)
-    self.log.error(`${nameOfRequest(exchange)} failed in worker ${self.id}`, stackOf(error))
+    self.log.error(`${nameOfRequest(exchange)} failed in worker ${self.id}${note}`, stackOf(error))
     channel(REQUEST_ERRORS).publish({ error, start: exchange.start } satisfies RequestError)
     if (appMayAnswer) after(OWN_ANSWER_TIME, () => isUnanswered(exchange) && respondWithError(exchange))
     else respondWithError(exchange)
