@@ -3,19 +3,19 @@ import nodeCluster, { type Address } from 'node:cluster'
 import type { Cluster } from '../contract'
 import { after } from '../kit/clock'
 import { oneLine } from '../kit/log'
-import type { PortReport } from './port-history'
-import { LISTENER_CHANNEL } from './port-history'
+import { LISTENER_CHANNEL, type PortReport } from './port-history'
 
 /** An app can be ready before it listens. One that has not listened by now may never do so. */
 const ADDRESS_WAIT = 2000
 
 export function printWhenStarted(cluster: Cluster, reloadSignal: string | undefined): void {
   let isDeciding = false
-  cluster.channel<PortReport>(LISTENER_CHANNEL).on((report) => {
-    isDeciding ||= report === 'waiting'
-  })
   const started = new Promise<void>((resolve) => cluster.once('started', resolve))
   const address = new Promise<Address | undefined>((resolve) => {
+    cluster.channel<PortReport>(LISTENER_CHANNEL).on((report) => {
+      isDeciding ||= report === 'waiting'
+      if (report === 'nobody') resolve(undefined)
+    })
     nodeCluster.once('listening', (_worker, listening) => resolve(listening))
     void started.then(() => after(ADDRESS_WAIT, () => isDeciding || resolve(undefined)))
   })

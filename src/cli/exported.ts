@@ -12,6 +12,8 @@ type Fetch = (request: Request, bindings: object) => Response | Promise<Response
 export interface Servable {
   /** Where the app has made one itself. */
   server?: Server
+  /** A function that declares no parameter may be no handler, but what starts the app. */
+  takesNoRequest?: boolean
   /** Not called until it is certain that the app is complete, since Fastify takes no route afterwards. */
   prepare(): Promise<Server | RequestListener>
 }
@@ -20,7 +22,8 @@ export function servableOf(exported: unknown, log: Log): Servable | undefined {
   const app = Object(exported)
   const has = (method: string): boolean => typeof app[method] === 'function'
   if (exported instanceof Server) return { server: exported, prepare: async () => exported }
-  if (typeof exported === 'function') return { prepare: async () => exported as RequestListener }
+  if (typeof exported === 'function')
+    return { takesNoRequest: exported.length === 0, prepare: async () => exported as RequestListener }
   const isFastify = has('ready') && has('listen') && app.server instanceof Server
   if (isFastify) return { server: app.server, prepare: () => app.ready().then(() => app.server) }
   const isKoa = has('callback') && has('listen')

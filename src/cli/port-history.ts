@@ -21,8 +21,8 @@ export interface PortHistory {
   sameCode?: boolean
 }
 
-/** A worker says `waiting` while it is not known who will listen. */
-export type PortReport = PortOwner | 'waiting'
+/** A worker says `waiting` while it is not known who will listen, and `nobody` if the command will not. */
+export type PortReport = PortOwner | 'waiting' | 'nobody'
 
 export function keepPortHistory(cluster: Cluster): void {
   const channel = cluster.channel<PortReport, PortHistory>(LISTENER_CHANNEL)
@@ -39,7 +39,7 @@ export function keepPortHistory(cluster: Cluster): void {
   })
   cluster.on('exit', ({ id }) => releases.delete(id))
   channel.on((report, { id }) => {
-    if (report === 'waiting') return
+    if (typeof report === 'string') return
     const isFirst = report.host !== undefined && (!history.first || (report.isBound && !history.first.isBound))
     history = { first: isFirst ? report : history.first, last: report.by }
     reportedRelease = releases.get(id)

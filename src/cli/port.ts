@@ -11,11 +11,9 @@ import { after, now } from '../kit/clock'
 import { deferred } from '../kit/deferred'
 import type { Servable } from './exported'
 import type { Command } from './flags'
-import type { Decision, TcpAddress } from './listen-calls'
-import { interceptListen } from './listen-calls'
+import { type Decision, interceptListen, type TcpAddress } from './listen-calls'
 import { onOutOfWork } from './out-of-work'
-import type { PortHistory, PortOwner, PortReport } from './port-history'
-import { LISTENER_CHANNEL, LISTENER_VARIABLE } from './port-history'
+import { LISTENER_CHANNEL, LISTENER_VARIABLE, type PortHistory, type PortOwner, type PortReport } from './port-history'
 
 /** How long an app that exports a server, and has other work, gets to listen by itself: longer if it has done so before. */
 const LISTEN_TIMEOUT = { unknown: 5000, listenedBefore: 30_000 }
@@ -48,7 +46,7 @@ export class AppPort {
   }
 
   /** Resolves when it is known, or has to be assumed, whether the app leaves the listening to the command. */
-  async leavesListeningToCommand({ server }: Servable, name: string): Promise<boolean> {
+  async leavesListeningToCommand({ server, takesNoRequest }: Servable, name: string): Promise<boolean> {
     const { self } = this
     if (this.appListens(server)) return false
     if (this.history.last === 'command' && this.history.sameCode) return true
@@ -67,6 +65,14 @@ export class AppPort {
     const stopWatching = onOutOfWork(() => outcome.resolve('idle'))
     const how = await outcome.promise
     stopWatching()
+    if (how === 'time' && takesNoRequest) {
+      self.log.once(
+        `${name} has work of its own, and exports a function that declares no parameter, so thronged does not ` +
+          'listen for it; add --listen if that is a request handler, or --no-listen if it is not',
+      )
+      void this.channel.send('nobody')
+      return false
+    }
     if (how === 'time' && this.history.last !== 'command') {
       self.log.once(
         `${name} has not listened after ${timeout() / 1000} s, so thronged listens for what it exports; ` +

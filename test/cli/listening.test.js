@@ -57,6 +57,16 @@ describe('an app that exports itself', { concurrency: 3 }, () => {
     assert.equal(app.matching(/has not listened after 5 s.*--listen.*--no-listen/).length, 1)
   })
 
+  test('as a function with no parameter, and has work of its own, is not served', async (t) => {
+    const app = await start(
+      t,
+      `const start = () => { ${BUSY} }; module.exports = start; if (require.main === module) start()`,
+    )
+    await app.line(/declares no parameter.*--listen/)
+    assert.equal(await isRefused(app.port), true)
+    assert.deepEqual([await app.stop(), app.matching('--listen').length], [0, 1])
+  })
+
   test('and listens only after that wait takes the socket over, whatever its host', async (t) => {
     const gate =
       "((action) => { const poll = setInterval(() => require('node:fs').existsSync('.gate-db') && setImmediate(action, clearInterval(poll)), 10) })"
