@@ -1,5 +1,6 @@
 // Runs in the master: keeps the ports open for the workers, and their connections even.
 import cluster, { type Worker } from 'node:cluster'
+import type { Log } from '../../contract'
 import { advice } from '../../kit/advice'
 import { flag, oneOf } from '../../kit/readers'
 import type { Hold, Listening, MasterTraffic } from '../../launcher/attachment'
@@ -24,7 +25,11 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   readKeepAlive(options)
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
   const direct = chosen === 'direct' && process.env.NODE_CLUSTER_SCHED_POLICY?.trim() !== 'rr' && canKeepSockets()
-  if (flag('balance', options.balance) && !direct) log.warn("balance: true does nothing without sockets: 'direct'")
+  if (chosen === 'round-robin') chooseRoundRobin(log)
+  if (flag('balance', options.balance) && !direct) {
+    const why = chosen === 'direct' ? ', which this system or NODE_CLUSTER_SCHED_POLICY=rr rules out' : ''
+    log.warn(`balance: true does nothing without sockets: 'direct'${why}`)
+  }
   const ports = new Ports(log)
   // With no delay: a connection that was shed by mistake is gone, but an order to pause accepting can be cancelled at no cost.
   const lasting = new Balancer(PAUSE_ACCEPTING, aboveAverage, { unreported: 0, delay: 0 })
@@ -103,6 +108,17 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       return ports.share(server)
     },
   }
+}
+
+/** Node's default is round-robin everywhere but on Windows. `cluster.setupPrimary()` fixes the policy, and sets `exec`. */
+function chooseRoundRobin(log: Log): void {
+  const isUsersChoice = process.platform !== 'win32' || process.env.NODE_CLUSTER_SCHED_POLICY || cluster.settings.exec
+  if (!isUsersChoice) cluster.schedulingPolicy = cluster.SCHED_RR
+  if (cluster.schedulingPolicy !== cluster.SCHED_NONE) return
+  log.warn(
+    "sockets: 'round-robin' cannot take effect, since Node's scheduling policy is fixed at none; set " +
+      'NODE_CLUSTER_SCHED_POLICY=rr, and leave cluster.schedulingPolicy alone',
+  )
 }
 
 function onSockets(worker: Worker, listener: (listening: Listening) => void): void {
