@@ -1,30 +1,9 @@
 // After a reload, a worker has the variables that it has after a cold start with the same files.
 const assert = require('node:assert/strict')
-const fs = require('node:fs')
-const { join } = require('node:path')
 const { test } = require('node:test')
+const { reloaded, start } = require('../support/env-app')
 const { folder, run } = require('../support/launch')
 const { needs } = require('../support/needs')
-
-/** `top` runs at the top of the entry file, and `master` as the master's function. Workers print each `V_` variable. */
-const entry = ({ top = '', master = '', options = {} }) => `
-  const { isPrimary } = require('node:cluster')
-  ${top}
-  const early = process.env.V_EARLY
-  const reload = require('thronged/reload').reload({ settle: 0, ...${JSON.stringify(options)} })
-  require('thronged')({
-    count: 1,
-    plugins: [reload],
-    master() {
-      ${master}
-      process.on('SIGWINCH', () => reload.now().then(() => console.log('done'), (error) => console.log('done', error)))
-    },
-    worker() {
-      const own = Object.entries(process.env).filter(([name]) => name.startsWith('V_'))
-      console.log('env', JSON.stringify({ early, ...Object.fromEntries(own) }))
-      require('node:http').createServer().listen(0, '127.0.0.1')
-    },
-  })`
 
 /** Has /proc, and perhaps `ps` too, tell nothing. */
 const hide = (ps) => `const fs = require('node:fs'), { readFileSync } = fs
@@ -88,12 +67,24 @@ const CASES = {
     top: "process.env.V_POOL ??= '5'",
     files: { '.env': ['V_POOL=5', 'V_POOL=9\nV_SKIP_LOGIN=1'] },
     expected: { V_POOL: '5', V_SKIP_LOGIN: undefined },
+    mayWarn: true,
   },
   'dotenv in the master alone, and .env named in env': {
     top: `if (isPrimary) ${DOTENV}`,
     options: { env: '.env' },
     files: { '.env': ['V_EARLY=1\nV_GONE=1', 'V_EARLY=2'] },
     expected: { early: '2', V_GONE: undefined },
+  },
+  'dotenv in the master alone': {
+    top: `if (isPrimary) ${DOTENV}`,
+    env: { V_REAL: 'real' },
+    files: { '.env': ['V_EARLY=1\nV_GONE=1\nV_REAL=real', 'V_EARLY=2\nV_JSON={"a": "é"}\nV_REAL=file'] },
+    expected: { early: '2', V_GONE: undefined, V_JSON: '{"a": "é"}', V_REAL: 'real' },
+  },
+  "dotenv in the master's function": {
+    master: `${DOTENV}; process.env.V_B = 'vault'`,
+    files: { '.env': ['V_A=1\nV_B=file', 'V_A=2\nV_B=file'] },
+    expected: { V_A: '2', V_B: 'vault' },
   },
   'what the master sets over the file': {
     top: `${DOTENV}; if (isPrimary) process.env.V_EARLY = 'top'`,
@@ -120,6 +111,7 @@ for (const name of [
   'dotenv-expand',
   'process.loadEnvFile',
   'a .env that nothing loads',
+  "dotenv in the master's function",
   'what the master sets over the file',
 ]) {
   CASES[`${name}, in workers that cannot be watched`] = {
@@ -137,23 +129,7 @@ for (const [name, top] of Object.entries({ '/proc': '', ps: hide(false), neither
   }
 }
 
-function start(t, { files, flags = [], env, ...parts }) {
-  const dir = folder(t, { 'index.js': entry(parts), 'config/.keep': '' })
-  const deploy = (version) => {
-    for (const [name, versions] of Object.entries(files)) fs.writeFileSync(join(dir, name), versions[version])
-  }
-  const launch = () => run(t, [process.execPath, ...flags, 'index.js'], { dir, env })
-  deploy(0)
-  return { deploy, launch }
-}
-
-async function reloaded(app, nth = 1) {
-  app.signal('SIGWINCH')
-  assert.equal(await app.line(/^done/, nth), 'done')
-  return app.json('env', nth + 1)
-}
-
-for (const [name, { expected, skip, ...setup }] of Object.entries(CASES)) {
+for (const [name, { expected, mayWarn, skip, ...setup }] of Object.entries(CASES)) {
   test(`as after a cold start: ${name}`, { skip }, async (t) => {
     const { deploy, launch } = start(t, setup)
     const app = launch()
@@ -161,6 +137,7 @@ for (const [name, { expected, skip, ...setup }] of Object.entries(CASES)) {
     deploy(1)
     const [warm, cold] = await Promise.all([reloaded(app), launch().json('env')])
     assert.deepEqual(warm, cold)
+    if (!mayWarn) assert.deepEqual(app.matching('the new code serves, but'), [])
     assert.deepEqual(Object.fromEntries(Object.keys(expected).map((key) => [key, cold[key]])), expected)
   })
 }
@@ -176,12 +153,9 @@ test('a secret that the master made up, and a file that it alone loaded, still r
 })
 
 for (const [name, { before = 'V_A=1', ...parts }] of Object.entries({
-  'dotenv in the master alone': { top: `if (isPrimary) ${DOTENV}` },
   'process.loadEnvFile in the master alone': { top: 'if (isPrimary) process.loadEnvFile()' },
   'a value that the app changes after loading it': { top: `${DOTENV}; process.env.V_A = '1'`, before: 'V_A=one' },
   "a default of the app's, for a name that .env gets later": { top: `${DOTENV}; process.env.V_A ??= '1'`, before: '' },
-  "dotenv in the master's function": { master: DOTENV },
-  "dotenv in the master's function, with workers that cannot be watched": { top: NO_PRELOAD, master: DOTENV },
 })) {
   test(`${name}: the values are passed on, and a reload after .env has changed says so`, async (t) => {
     const { deploy, launch } = start(t, { ...parts, files: { '.env': [before, 'V_A=2'] } })
@@ -223,14 +197,80 @@ for (const [name, top] of Object.entries({
     const app = launch()
     await app.json('env')
     deploy(1)
-    app.signal('SIGWINCH')
-    assert.match(await app.line(/^done/), /abandoned.*lacks V_A.*reload again/)
-    app.signal('SIGWINCH')
-    assert.equal(await app.line(/^done/, 2), 'done')
-    assert.deepEqual(await app.json('env', 2), { V_A: '1' })
-    await app.line("workers keep the master's value of V_A")
+    assert.deepEqual(await reloaded(app), { V_A: '2' })
   })
 }
+
+/** Like @next/env, it reads its files, and sets nothing where it finds its own mark. */
+const marking = (path) => `{
+  const values = require('node:util').parseEnv(require('node:fs').readFileSync('${path}', 'utf8'))
+  if (!process.env.LOADED) Object.assign(process.env, { ...values, ...process.env, LOADED: '1' })
+}`
+
+test('a loader that skips workers loses no variable, though its file shares a name with one that loads', async (t) => {
+  const files = {
+    '.env': ['V_A=1\nV_MOVED=1', 'V_A=2'],
+    'config/live': ['V_A=0\nV_EARLY=1', 'V_A=0\nV_EARLY=2\nV_MOVED=1'],
+  }
+  // The master reads the first worker's report only after the deploy.
+  const master = "setImmediate(() => { while (!require('node:fs').readFileSync('config/live').includes('V_MOVED')); })"
+  const { deploy, launch } = start(t, { top: `${DOTENV}; ${marking('config/live')}`, master, files })
+  const app = launch()
+  await app.json('env')
+  deploy(1)
+  assert.deepEqual(await reloaded(app), { early: '1', V_A: '2', V_EARLY: '1', V_MOVED: '1' })
+  assert.match(
+    await app.line('the new code serves'),
+    /config\/live has changed.* V_EARLY .*add 'config\/live' to reload/,
+  )
+})
+
+test('an app that exits for lack of what its loader skipped is reloaded, unless a file has changed', async (t) => {
+  const top = `${marking('.env')}; if (process.env.V_A !== '1') process.exit(1)`
+  const { deploy, launch } = start(t, { top, files: { '.env': ['V_A=1', 'V_A=bad'] } })
+  const app = launch()
+  await app.json('env')
+  deploy(1)
+  app.signal('SIGWINCH')
+  assert.match(await app.line(/^done/), /abandoned.*did not load \.env again, add '\.env' to reload\({ env }\)/)
+  deploy(0)
+  app.signal('SIGWINCH')
+  assert.equal(await app.line(/^done/, 2), 'done')
+  assert.deepEqual(await app.json('env', 2), { V_A: '1' })
+})
+
+test('a release that moves its loader into the master goes on, and names the variables that are gone', async (t) => {
+  const { deploy, launch } = start(t, { top: DOTENV, files: { '.env': ['V_A=1\nV_B=1\nV_C=1', 'V_A=1\nV_B=1'] } })
+  const app = launch()
+  await app.json('env')
+  deploy(1, { top: '', master: DOTENV })
+  assert.deepEqual(await reloaded(app), {})
+  assert.match(
+    await app.line('the new code serves'),
+    /do not load \.env before throng\(\), and start without V_A, V_B; .*restart/,
+  )
+})
+
+test('a warning names another file that only the master loads, and advises env only where that helps', async (t) => {
+  const master =
+    "require('dotenv-expand').expand(require('dotenv').config({ path: ['.env.local', '.env'], quiet: true }))"
+  const files = {
+    '.env': ['V_HOST=one\nV_URL=db://$V_HOST', 'V_HOST=two\nV_URL=db://$V_HOST'],
+    '.env.local': ['V_A=1', 'V_A=2'],
+    '.env.example': ['V_A=1', 'V_A=3'],
+  }
+  const { deploy, launch } = start(t, { master, files, options: { env: '.env' } })
+  const app = launch()
+  await app.json('env')
+  deploy(1)
+  assert.deepEqual(await reloaded(app), { V_A: '1', V_HOST: 'two', V_URL: 'db://one' })
+  const warning = await app.line('the new code serves')
+  assert.match(
+    warning,
+    /\.env has changed, and workers keep the master's value of V_URL until a restart; \.env\.local has/,
+  )
+  assert.match(warning, /V_A until a restart; [^;]* add '\.env\.local' to reload\({ env }\)[^;]*$/)
+})
 
 test('a reload says which expanded values it cannot renew from a named .env, in workers that cannot be watched', async (t) => {
   const { top, files } = CASES['dotenv-expand']

@@ -10,6 +10,7 @@ import { type Paths, Release } from './release'
 interface Started {
   /** The paths that the master was started by, symlinks included, so they lead to the release that is current. */
   readonly paths: Paths
+  readonly environment: Environment
   links: UnfollowedLinks
   /** What workers are forked from outside a reload: the last accepted release, or what has overwritten it. */
   good: Release
@@ -19,19 +20,19 @@ export class Releases {
   private started: Started | undefined
   /** The release that a reload is putting in place, and the slots that it has replaced. Those are reforked from it. */
   private incoming: { release: Release; slots: Set<number | 'all'> } | undefined
-  private readonly environment: Environment
+  /** As it was before the app's `master` function ran. */
+  private readonly initialEnv = { ...process.env }
   private readonly byWorker = new Map<number, Release>()
   private generations = 0
 
   constructor(
     private readonly cluster: Cluster,
-    envFiles: readonly string[],
+    private readonly envFiles: readonly string[],
   ) {
-    this.environment = new Environment(cluster, envFiles)
     cluster.beforeFork((fork) => {
       const release = this.releaseFor(fork)
       release.applyTo(fork)
-      this.environment.applyTo(fork, release.variables)
+      this.started?.environment.applyTo(fork, release.variables)
       fork.onStart(({ id }) => this.byWorker.set(id, release))
     })
     cluster.on('exit', ({ id }) => setImmediate(() => this.byWorker.delete(id)))
@@ -49,10 +50,13 @@ export class Releases {
     const { started } = this
     if (!started) return undefined
     started.links.refuseIfSwitched(from)
-    const variables = this.environment.newRelease(started.paths.cwd)
-    const release = new Release(++this.generations, started.paths, variables)
+    const release = new Release(++this.generations, started.paths, started.environment.newRelease())
     this.incoming = { release, slots: new Set() }
     return release
+  }
+
+  warningsOf({ variables }: Release): string[] {
+    return (this.started as Started).environment.warningsOf(variables)
   }
 
   /** The slot runs the incoming release now. `'all'` covers those that are yet to be added too. */
@@ -106,7 +110,8 @@ export class Releases {
     // A module below the working directory moves with it.
     if (fork.module && isInside(fork.module, process.cwd()))
       paths.module = join(origin.cwd, relative(process.cwd(), fork.module))
-    const variables = this.environment.start(fork.execArgv, paths.cwd)
-    return { paths, links: new UnfollowedLinks(paths), good: new Release(++this.generations, paths, variables) }
+    const environment = new Environment(this.cluster, this.envFiles, this.initialEnv, fork.execArgv, paths.cwd)
+    const good = new Release(++this.generations, paths, environment.newRelease())
+    return { paths, environment, links: new UnfollowedLinks(paths), good }
   }
 }

@@ -76,8 +76,7 @@ export class Rollout {
   /** Stops watching for crashes. Returns the warnings, as parts of a sentence. */
   end(): string[] {
     this.crashes.close()
-    const ofVariables = this.release?.variables.warning
-    return [...this.crashes.warnings(), ...(ofVariables ? [ofVariables] : [])]
+    return [...this.crashes.warnings(), ...(this.release ? this.context.releases.warningsOf(this.release) : [])]
   }
 
   /**
@@ -95,6 +94,7 @@ export class Rollout {
     for (let attempt = 1; slot < cluster.count; attempt++) {
       const successor = new SuccessorReport()
       this.successors.add(successor)
+      const { withheld } = release.variables.loaded
       if (settings.surge === 0) this.vacated.add(slot)
       try {
         await slots.upgrade(slot, release, successor, confirm)
@@ -108,8 +108,10 @@ export class Rollout {
         // A reload signal sent to the whole group kills a successor that has not reached throng(): no fault of its code.
         // The master may see that exit before its own copy of the signal, which asks for the next reload.
         const wasSignalled = this.crashes.signalled.delete(slot) && (attempt === 1 || isAnotherQueued())
-        // With no fork, what failed was another plugin's replacement or, if it happens again, a `beforeFork` hook.
-        const mayRetry = successor.forked ? wasSignalled : !hasFailedBeforeFork
+        // The app's loader did not set some variables again, so the next successor inherits them from the master.
+        const lackedVariables = release.variables.loaded.withheld.length < withheld.length
+        // If nothing was forked, this may have joined another plugin's successor, which failed. That is retried once.
+        const mayRetry = successor.forked ? wasSignalled || lackedVariables : !hasFailedBeforeFork
         hasFailedBeforeFork ||= !successor.forked
         if (slots.isStopping || (slot < cluster.count && !mayRetry)) throw await successor.explain(error as Error)
       } finally {

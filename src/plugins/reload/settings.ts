@@ -42,7 +42,27 @@ export interface ReloadOptions {
    *
    * A file may be UTF-8, or UTF-16 with a byte-order mark. One that is missing or in another encoding abandons the
    * reload. After an abandoned reload, replacements keep the old values. No value appears in a log or in `throngctl
-   * status`.
+   * status`. A change to this option needs a restart.
+   *
+   * For a file that is not named here, thronged watches what a worker reads before `throng()`. Successors start without
+   * the variables that the master got from those files, and the app's loader sets them again. The exceptions:
+   * - Only the master loads `.env`, with the `dotenv` package, and has every name in it. Successors get the new values,
+   *   parsed by that dotenv and not expanded.
+   * - Only the master loads any other file, or workers load it after `throng()`. They get the master's values.
+   * - The loader skips workers, as `@next/env` does, or finishes after `throng()`, as `@nestjs/config` does with
+   *   `validate`. They get the master's values.
+   * - The app's own code has set the variable in the master, as a default or from another value. It keeps that value.
+   * - Workers cannot be watched: in a bundle with no `node_modules/thronged`, or under Bun, Deno or `--permission`. They
+   *   get new values from `.env` and the named files, and the master's for other files.
+   * - The release no longer reads a file before `throng()`. They get none of its variables, and the reload names them.
+   *   Restart if only the master loads it now.
+   *
+   * When successors keep a value from a file that has changed, a warning names the file. That covers the files that
+   * workers read before `throng()`, and `.env` and `.env.*` in the working directory.
+   *
+   * thronged learns only by trying that a loader skips workers. One successor then lacks its variables, and exits with
+   * an error before it serves. The reload goes on with another, which gets them from the master. If the app exits before
+   * `throng()` and the file has changed, a new value may be at fault, so that reload is abandoned.
    */
   env?: string | readonly string[] | undefined
   /**

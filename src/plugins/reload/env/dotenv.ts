@@ -1,37 +1,17 @@
-// Runs in the master: which of its variables a change to the file `.env` concerns. It takes no value from the file.
-import { resolve } from 'node:path'
-import { assignmentsIn, contentOf, couldGive } from './lines'
+// Runs in the master: `.env`, where only the master loads it, with the dotenv package. It then counts as a named file.
+import { attempt } from '../../../kit/attempt'
+import { nodeRequire } from '../../../kit/modules'
+import type { Values } from './values'
 
-/** The file `.env` as it was at the start. It has nothing to do with the dotenv package. */
-export class DotenvFile {
-  /** The variables whose value could have come from the file. */
-  readonly matching: string[]
-
-  /** `realNames` are the variables that the master was started with. */
-  constructor(
-    private readonly content: string,
-    private readonly realNames: ReadonlySet<string>,
-  ) {
-    this.matching = assignmentsIn(content)
-      .filter(([name, text]) => !realNames.has(name) && couldGive(text, process.env[name]))
-      .map(([name]) => name)
-  }
-
-  /**
-   * The master's variables that a cold start might now set otherwise. First come those whose line has changed, and then
-   * the other matching ones, since a value can span lines or refer to another.
-   */
-  possiblyOutdated(cwd: string): string[] {
-    const content = dotenvIn(cwd)
-    if (content === this.content) return []
-    const [before, now] = [new Map(assignmentsIn(this.content)), new Map(assignmentsIn(content))]
-    const edited = Object.keys(process.env).filter(
-      (name) => !this.realNames.has(name) && before.get(name) !== now.get(name),
-    )
-    return [...new Set([...edited, ...this.matching])]
-  }
+/** The app's own dotenv, if the master has loaded it. */
+function findParser(): ((bytes: Buffer) => Values) | undefined {
+  return Object.entries(attempt(() => nodeRequire().cache) ?? {})
+    .filter(([path]) => /[/\\]node_modules[/\\]dotenv[/\\]/.test(path))
+    .map(([, module]) => module?.exports?.parse)
+    .find((parse) => typeof parse === 'function')
 }
 
-export function dotenvIn(cwd: string): string {
-  return contentOf(resolve(cwd, '.env'))
+/** Empty unless the master has loaded dotenv. `content` is from `contentOf`. */
+export function parseWithDotenv(content: string): Values {
+  return (content && findParser()?.(Buffer.from(content, 'latin1'))) || {}
 }

@@ -1,5 +1,6 @@
 // The names in an env file that the app loads by itself. Its values are left to the app's loader, and never parsed here.
 import { readFileSync, statSync } from 'node:fs'
+import { basename } from 'node:path'
 import { attempt } from '../../../kit/attempt'
 
 /** A line of an env file: the name, and the text after the equals sign, unparsed. */
@@ -19,6 +20,15 @@ export function contentOf(path: string | URL): string {
 export function assignmentsIn(content: string): Assignment[] {
   const lines = content.matchAll(/^[ \t]*(?:export[ \t]+)?([\w.-]+)[ \t]*[=:](.*)/gm)
   return Array.from(lines, ([, name = '', text = '']) => [name, text])
+}
+
+export function hasEnvName(path: string): boolean {
+  return /^\.env($|\.)/.test(basename(path))
+}
+
+/** Whether the file is one such as `.env.example`, which an app reads to check its variables and not to load them. */
+export function isTemplate(path: string, lines: readonly Assignment[]): boolean {
+  return /example|sample|template|schema/i.test(basename(path)) || lines.every(([, text]) => text.trim() === '')
 }
 
 /**

@@ -9,26 +9,21 @@ import type { Values } from './values'
 export class NamedFiles {
   private readonly files: EnvFile[]
   /** Whether the files of `--env-file` could be read at the start. If not, workers read them as without this plugin. */
-  private replacesFlags = false
+  private readonly replacesFlags: boolean = false
+  /** What each file held at the start. */
+  readonly atStart: Values[]
 
-  constructor(
-    private readonly log: Log,
-    listed: readonly string[],
-  ) {
+  constructor(log: Log, listed: readonly string[], execArgv: readonly string[], cwd: string) {
     this.files = listed.map((path) => ({ path, optional: false }))
-  }
-
-  /** Adds the files that Node's flags name. Returns what each file holds now. */
-  start(execArgv: readonly string[], cwd: string): Values[] {
     const flagged = takeEnvFiles(execArgv).files
     try {
       for (const file of flagged) valuesOf(file, cwd)
       this.files.push(...flagged)
       this.replacesFlags = true
     } catch (error) {
-      this.log.warn(`reloads will keep the variables that they start with, since ${(error as Error).message}`)
+      log.warn(`reloads will keep the variables that they start with, since ${(error as Error).message}`)
     }
-    return this.files.map((file) => attempt(() => valuesOf(file, cwd)) ?? {})
+    this.atStart = this.files.map((file) => attempt(() => valuesOf(file, cwd)) ?? {})
   }
 
   includes(path: string, cwd: string): boolean {
