@@ -9,14 +9,23 @@ const { HOST, connect, request } = require('../support/client')
 const { cleanUp, launch, until } = require('../support/launch')
 const { load } = require('../support/load')
 
-/** Each kind of server tells a client its slot. */
-const source = ({ throng, web, say, handler }, { kind, count }) =>
+/** Each kind of server tells a client its slot. On SIGWINCH, the master says `heard` for each worker that answers it. */
+const source = ({ throng, web, say, handler }, { kind, count, jobSlot }) =>
   throng({
     count,
     plugins: [require('thronged/reload').reload({ settle: 0 })],
-    master: (cluster) => cluster.on('started', () => say('started')).on('exit', () => say('exit')),
-    worker(_id, _disconnect, { slot, signal }) {
+    master(cluster) {
+      const channel = cluster.channel('own')
+      channel.on(() => say('heard'))
+      process.on('SIGWINCH', () => cluster.workers().map((worker) => channel.send(worker, 'ask')))
+      cluster.on('started', () => say('started')).on('exit', () => say('exit'))
+    },
+    worker(_id, _disconnect, self) {
+      const { slot, signal } = self
+      const channel = self.channel('own')
+      channel.on(() => channel.send('answer'))
       process.on('internalMessage', ({ type, count }) => type === 'offer' && say(count > 0 ? 'pauses' : 'resumes'))
+      if (slot === jobSlot) return
       const greet = (socket) => socket.on('error', () => {}).write(String(slot))
       if (kind === 'TCP') return web(undefined, require('node:net').createServer(greet))
       if (kind === 'HTTP/2') return web(undefined, require('node:http2').createServer(handler))
@@ -61,8 +70,13 @@ for (const [kind, open] of Object.entries(OPEN)) {
     for (let opened = 0; opened < 40; opened++) shares[await open(t, app.port)]++
     process.kill(late.pid, 'SIGCONT')
     assert.equal(shares[2], 0)
-    for (let opened = 0; opened < 260; opened++) shares[await open(t, app.port)]++
-    assert.ok(Math.max(...shares) <= 125, String(shares))
+    for (let round = 1; round <= 52; round++) {
+      // A busy machine may keep the master, or a worker, from running for as long as all these connections take.
+      app.signal('SIGWINCH')
+      await app.line('heard', 3 * round)
+      for (let opened = 0; opened < 5; opened++) shares[await open(t, app.port)]++
+    }
+    assert.ok(Math.max(...shares) <= 115, String(shares))
   })
 }
 
@@ -79,6 +93,15 @@ test('one WebSocket does not keep kept-alive clients from its worker', async (t)
     return Math.max(...shares) <= 22
   })
   await app.line('resumes')
+})
+
+test('a worker with no port does not make the one that serves pause', async (t) => {
+  const app = launch(t, source, { data: { kind: 'WebSocket', count: 2, jobSlot: 0 } })
+  await app.line('started')
+  await app.listening()
+  for (let opened = 0; opened < 60; opened++) await OPEN.WebSocket(t, app.port)
+  assert.equal(await app.stop(), 0)
+  assert.deepEqual(app.matching('pauses'), [])
 })
 
 test('a hung worker strands nobody, though it holds the fewest', async (t) => {

@@ -39,6 +39,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const held = new WeakMap<Worker, Hold>()
   const conflicts = new WeakMap<Worker, string>()
   const gone = new WeakSet<Worker>()
+  const ready = new WeakSet<Worker>()
+  const hasSocket = new WeakSet<Worker>()
 
   function follow(worker: Worker): void {
     const peer = worker.process
@@ -55,6 +57,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
       const hold = held.get(worker)
       const isServed = ports.usersOf(request).some((user) => !held.has(user))
       const mustWait = hold === 'always' || (hold !== undefined && isServed)
+      hasSocket.add(worker)
+      if (!mustWait) noteAccepting(worker)
       ports.grant(worker, request, mustWait)
     })
     toMaster.on(peer, 'release', ({ key }) => ports.release(worker, key))
@@ -87,6 +91,11 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     lasting.remove(worker)
   }
 
+  /** A worker with no port takes no part in the balance, or the others would always be above the average. */
+  function noteAccepting(worker: Worker): void {
+    if (ready.has(worker)) for (const balancer of [keptAlive, lasting]) balancer.add(worker)
+  }
+
   // Through the master's own environment and Node's event, so that workers which the app forks share the ports too.
   process.env[SOCKETS_VARIABLE] = direct ? 'direct' : 'round-robin'
   cluster.on('fork', follow)
@@ -96,8 +105,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     hold: (worker, when) => void held.set(worker, when),
     ready(worker) {
       if (held.delete(worker)) void toWorker.send(worker.process, { type: 'open' })
-      keptAlive.add(worker)
-      lasting.add(worker)
+      ready.add(worker)
+      if (hasSocket.has(worker)) noteAccepting(worker)
     },
     left,
     conflictOf: (worker) => conflicts.get(worker),
