@@ -73,6 +73,8 @@ export type ToWorker =
    */
   | { type: 'bound'; key: string; errno: number; tickets: unknown; askNode?: boolean; held?: boolean }
   | { type: 'open' }
+  /** Whether it is the only worker. One that is never told assumes that it is not. */
+  | { type: 'alone'; isAlone: boolean }
   /** Comes with a Unix socket that replaces the worker's. */
   | { type: 'rebound'; key: string }
   /** Comes with a Unix socket that has been replaced, whose queue the worker is to empty. */

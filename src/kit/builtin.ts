@@ -10,6 +10,7 @@ interface Builtins {
   inspector: typeof import('node:inspector')
   module: typeof import('node:module')
   os: typeof import('node:os')
+  perf_hooks: typeof import('node:perf_hooks')
   url: typeof import('node:url')
   util: typeof import('node:util')
   worker_threads: typeof import('node:worker_threads')

@@ -22,7 +22,11 @@ export interface SharedSocket extends ListenHandle {
 
 /** A connection that has been accepted, and that no server has yet. */
 export interface AcceptedHandle {
+  /** Below 0 once it is closed. */
   readonly fd: number
+  readonly bytesRead?: number
+  /** Whether its server reads from it, which one with `pauseOnConnect` does not. */
+  readonly reading?: boolean
 }
 
 interface Internal extends Server {
@@ -66,6 +70,11 @@ export function pauseAccepting(socket: SharedSocket): boolean {
   if (socket.readStart?.() === 0 && socket.readStop?.() === 0) return true
   warnOfMissing('readStop() on a listening socket', 'a worker takes connections even when it has no room for them')
   return false
+}
+
+/** Whether a server waits for the first bytes of a connection. Under TLS the handle cannot tell them from the handshake's. */
+export function awaitsFirstBytes(client: AcceptedHandle, server: Server): boolean {
+  return client.reading === true && (client.bytesRead === 0 || 'setSecureContext' in server) && client.fd >= 0
 }
 
 /**

@@ -41,6 +41,8 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
   const gone = new WeakSet<Worker>()
   const ready = new WeakSet<Worker>()
   const hasSocket = new WeakSet<Worker>()
+  /** The workers that have a socket, are not held back from it, and have not left. */
+  const accepting = new Set<Worker>()
 
   function follow(worker: Worker): void {
     const peer = worker.process
@@ -89,11 +91,19 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     ports.forget(worker)
     keptAlive.remove(worker)
     lasting.remove(worker)
+    if (accepting.delete(worker)) tellIfAlone()
   }
 
   /** A worker with no port takes no part in the balance, or the others would always be above the average. */
   function noteAccepting(worker: Worker): void {
+    accepting.add(worker)
+    tellIfAlone()
     if (ready.has(worker)) for (const balancer of [keptAlive, lasting]) balancer.add(worker)
+  }
+
+  function tellIfAlone(): void {
+    if (accepting.size > 2) return
+    for (const { process } of accepting) void toWorker.send(process, { type: 'alone', isAlone: accepting.size === 1 })
   }
 
   // Through the master's own environment and Node's event, so that workers which the app forks share the ports too.

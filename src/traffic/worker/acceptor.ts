@@ -17,6 +17,7 @@ import {
 } from '../../node/listen-handles'
 import { closeWhenEmpty, type QueueTimes } from './close-when-empty'
 import type { Descriptors } from './descriptors'
+import { FirstRead } from './first-read'
 
 /** Node's default. */
 const BACKLOG = 511
@@ -30,6 +31,8 @@ export interface WorkerLoad {
   readonly descriptors: Descriptors
   /** Whether it holds more than the average of the connections that cannot be shed, such as WebSockets. */
   readonly isAboveAverage: boolean
+  /** Whether it is the only worker, and so has nobody to leave a client to. */
+  readonly isAlone: boolean
 }
 
 export class Acceptor {
@@ -40,7 +43,9 @@ export class Acceptor {
   private state: 'held' | 'open' | 'closing' | 'closed' = 'held'
   private accepted = 0
   private pauseTime = PAUSE.shortest
-  /** Set while accepting is paused. */
+  private isPaused = false
+  private readonly firstRead = new FirstRead(() => this.update())
+  /** Set while accepting is paused for the worker's load. */
   private cancelPause: (() => void) | undefined
   /** True after a pause, for as long as each poll finds a client that the other workers have left waiting. */
   private catchesUp = false
@@ -72,6 +77,8 @@ export class Acceptor {
     this.accepted++
     this.waiting.push(client)
     this.load.descriptors.noteAccepted(client.fd)
+    const othersMayAccept = this.state === 'open' && !this.load.isAlone && !this.catchesUp
+    if (othersMayAccept) this.firstRead.waitFor(client, this.server)
     this.update()
   }
 
@@ -82,9 +89,11 @@ export class Acceptor {
       connectionListenerOf(this.fauxHandle)(this.waiting.shift() as AcceptedHandle)
     if (this.state !== 'open' || !this.canPause) return
     const canServe = this.hasRoom && !this.load.descriptors.areExhausted
-    const accepts = canServe && (!this.load.isAboveAverage || this.catchesUp)
-    if (accepts && this.cancelPause) this.resume()
-    else if (!accepts && !this.cancelPause) this.pause()
+    if (!canServe || (this.load.isAboveAverage && !this.catchesUp)) {
+      this.pause()
+      if (this.canPause && !this.cancelPause) this.endPauseLater()
+    } else if (this.firstRead.isAwaited) this.pause()
+    else if (this.isPaused) this.resume()
   }
 
   /** Where accepting cannot be paused, a full server gets the connection too, and drops it as under plain Node. */
@@ -95,12 +104,13 @@ export class Acceptor {
   private resume(): number {
     this.cancelPause?.()
     this.cancelPause = undefined
+    this.isPaused = false
     return this.socket.listen(this.backlog || BACKLOG)
   }
 
   private pause(): void {
-    this.canPause = pauseAccepting(this.socket)
-    if (this.canPause) this.endPauseLater()
+    this.isPaused ||= pauseAccepting(this.socket)
+    this.canPause = this.isPaused
   }
 
   /** The other workers may be busy or hung, so a worker that is only above the average never pauses for long. */
@@ -128,7 +138,7 @@ export class Acceptor {
   async closeWhenEmpty(close: () => void, times: QueueTimes): Promise<void> {
     if (this.state !== 'open' || this.load.descriptors.areExhausted) return close()
     this.state = 'closing'
-    if (this.cancelPause) this.resume()
+    if (this.isPaused) this.resume()
     await closeWhenEmpty(this.socket, () => this.accepted, times)
     close()
     // In a tick of its own, where an error of the app's is as uncaught as for any other connection.

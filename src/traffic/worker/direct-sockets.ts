@@ -19,6 +19,7 @@ const RELEASE_WAIT = 1000
  */
 export class DirectSockets implements WorkerLoad {
   isAboveAverage = false
+  isAlone = false
   readonly descriptors: Descriptors
   /** By key: the sockets that have been asked for, and what accepts from those that have come. */
   private readonly requests = new Map<string, ListenRequest>()
@@ -38,6 +39,9 @@ export class DirectSockets implements WorkerLoad {
     noteChosenTickets()
     toWorker.on(process, 'bound', (answer, socket) => this.bound(answer, socket as SharedSocket | undefined))
     toWorker.on(process, 'answer', ({ answer }) => this.onAnswers.shift()?.(answer))
+    toWorker.on(process, 'alone', ({ isAlone }) => {
+      this.isAlone = isAlone
+    })
     toWorker.on(process, 'open', () => {
       for (const acceptor of this.acceptors) if (acceptor.isHeld) acceptor.open()
     })
