@@ -6,22 +6,27 @@ import type { Connections } from '../connections'
 import { isHttp } from '../keep-alive'
 import type { DirectSockets } from './direct-sockets'
 
-/** Lasting connections cannot be moved later, so they are reported sooner, while there are few enough to count often. */
-const LASTING_DELAY = { least: 10, perConnection: 0.05 }
+/** In milliseconds: the least time between two counts. Lasting connections cannot be moved later, so they are reported sooner. */
+const LEAST_DELAY = { connections: REPORT_DELAY, lasting: 10 }
+/** A count visits every connection, of either kind. So that its share of the CPU stays small, each delays the next count. */
+const DELAY_PER_CONNECTION = 0.1
 
 export class WorkerBalance {
   private isOn = true
   private servesHttp = false
-  private readonly keptAlive = new ConnectionReport('connections', () =>
+  private readonly total = (): number => this.keptAlive.listed + this.lasting.listed
+  private readonly keptAlive: ConnectionReport = new ConnectionReport('connections', this.total, () =>
     this.isOn && this.servesHttp ? this.connections.keptAlive() : undefined,
   )
-  private readonly lasting = new ConnectionReport('lasting', () => (this.isOn ? this.connections.lasting() : undefined))
+  private readonly lasting: ConnectionReport = new ConnectionReport('lasting', this.total, () =>
+    this.isOn ? this.connections.lasting() : undefined,
+  )
 
   constructor(
     private readonly connections: Connections,
     private readonly direct: DirectSockets,
   ) {
-    toWorker.on(process, 'shed', ({ count }) => this.isOn && connections.lastResponses.shed(count))
+    toWorker.on(process, 'shed', ({ count }) => this.isOn && this.shed(count))
     toWorker.on(process, PAUSE_ACCEPTING, ({ count }) => this.isOn && this.pauseAccepting(count > 0))
   }
 
@@ -44,6 +49,12 @@ export class WorkerBalance {
     this.lasting.schedule()
   }
 
+  /** The master repeats its order at any worker's report, from a count of ours that may be older than the first order. */
+  private shed(count: number): void {
+    if (count === 0 || !this.keptAlive.hasOrderSinceCount) this.connections.lastResponses.shed(count)
+    this.keptAlive.hasOrderSinceCount = count > 0
+  }
+
   private pauseAccepting(isAboveAverage: boolean): void {
     this.direct.isAboveAverage = isAboveAverage
     this.direct.update()
@@ -52,6 +63,9 @@ export class WorkerBalance {
 
 /** The count of one kind of connection. */
 class ConnectionReport {
+  /** How many the last count found. */
+  listed = 0
+  hasOrderSinceCount = false
   private isScheduled = false
   private reported: number | undefined
   private lastSeen = new WeakSet<Socket>()
@@ -59,6 +73,7 @@ class ConnectionReport {
   /** `list` gives undefined where this worker takes no part. */
   constructor(
     private readonly type: 'connections' | 'lasting',
+    private readonly total: () => number,
     private readonly list: () => Socket[] | undefined,
   ) {
     // The master assumes 0 for a worker that has not reported.
@@ -68,14 +83,15 @@ class ConnectionReport {
   schedule(): void {
     if (this.isScheduled) return
     this.isScheduled = true
-    const soon = Math.max(LASTING_DELAY.least, (this.reported ?? 0) * LASTING_DELAY.perConnection)
-    after(this.type === 'lasting' ? Math.min(soon, REPORT_DELAY) : REPORT_DELAY, () => this.send())
+    after(Math.max(LEAST_DELAY[this.type], this.total() * DELAY_PER_CONNECTION), () => this.send())
   }
 
   private send(): void {
     this.isScheduled = false
     const sockets = this.list()
     if (!sockets) return
+    this.listed = sockets.length
+    this.hasOrderSinceCount = false
     // Connections that are all gone by the next count need no balancing, so a stream of them costs no messages.
     const count = sockets.some((socket) => this.lastSeen.has(socket)) ? sockets.length : 0
     this.lastSeen = new WeakSet(sockets)
