@@ -2,6 +2,7 @@
 // and closes every waiting connection in silence, also those that another worker could have served.
 import { closeSync, openSync } from 'node:fs'
 import { codeOf } from '../../kit/attempt'
+import { now } from '../../kit/clock'
 
 /**
  * In milliseconds: how often a busy worker checks, and so how long it can drop clients before it notices. A check runs
@@ -14,6 +15,7 @@ export class Descriptors {
   private wereEverExhausted = false
   private highestAccepted = 0
   private isWatching = false
+  private checkedAt = -Infinity
 
   constructor(private readonly onChange: () => void) {}
 
@@ -36,11 +38,13 @@ export class Descriptors {
         this.checkAfterNextPoll()
         this.check()
       }, INTERVAL).unref()
-      this.check()
+      // A busy worker gets here just after the timer's check.
+      if (now() - this.checkedAt > INTERVAL) this.check()
     }).unref()
   }
 
   private check(): void {
+    this.checkedAt = now()
     // Under --permission, this file is the one that is sure to be readable.
     const code = codeOf(() => closeSync(openSync('permission' in process ? __filename : '/dev/null', 'r')))
     const areExhausted = code === 'EMFILE' || code === 'ENFILE'
