@@ -10,6 +10,13 @@ const { promisify } = require('node:util')
 const { freePort } = require('../support/client')
 
 const LAUNCHERS = ['thronged', 'command', 'throng', 'recluster', 'pm2', 'Watt', 'bare']
+/** A second bare `node:cluster`. It differs from the first by noise alone. */
+const CONTROL = 'bare, again'
+const ALLOWED_CORES = fs
+  .readFileSync('/proc/self/status', 'utf8')
+  .match(/^Cpus_allowed_list:(.*)/m)[1]
+  .match(/\d+/g)
+const CORES = { apps: ALLOWED_CORES[0], clients: ALLOWED_CORES.at(-1) }
 const APPS = join(__dirname, 'apps')
 const pm2 = (name) => join(__dirname, 'node_modules/pm2/bin', name)
 const WATT = join(__dirname, 'node_modules/wattpm/bin/cli.js')
@@ -25,7 +32,7 @@ class App {
   pids = []
   #news = new EventEmitter()
 
-  constructor(launcher, port, { workers = 2, app = 'hello', plugins = {}, flags = [] }) {
+  constructor(launcher, port, { workers = 2, app = 'hello', plugins = {}, flags = [], core }) {
     this.launcher = launcher
     this.port = port
     this.dir = fs.mkdtempSync(join(tmpdir(), 'thronged-bench-'))
@@ -50,10 +57,12 @@ class App {
       command: [require.resolve('../../dist/cli/main.js'), 'server.js', '--workers', workers, ...flags],
       pm2: [pm2('pm2-runtime'), 'start', 'server.js', '-i', workers],
       Watt: [WATT, 'start'],
+      [CONTROL]: ['bare.js'],
     }[launcher] ?? [`${launcher}.js`]
     const cwd = launcher === 'Watt' ? this.#wattProject(workers) : APPS
+    const [command, ...rest] = onCore(core, [process.execPath, ...args])
     this.began = performance.now()
-    this.master = spawn(process.execPath, args, { cwd, env: this.env, detached: true, stdio: 'ignore' })
+    this.master = spawn(command, rest, { cwd, env: this.env, detached: true, stdio: 'ignore' })
     this.exited = once(this.master, 'exit')
     running.add(this)
   }
@@ -82,10 +91,19 @@ class App {
     else this.master.kill('SIGUSR2')
   }
 
+  get #processes() {
+    return [...new Set([this.master.pid, ...this.pids.map(Math.floor)])]
+  }
+
+  /** In milliseconds, of every thread of the master and its workers. */
+  cpuTime() {
+    const threads = this.#processes.flatMap((pid) => fs.readdirSync(`/proc/${pid}/task`))
+    return threads.reduce((sum, thread) => sum + cpuTimeOf(thread), 0)
+  }
+
   /** In MB: memory that no file backs, and so no other process shares. */
   anonymousMemory() {
-    const processes = new Set([this.master.pid, ...this.pids.map(Math.floor)])
-    return [...processes].reduce((sum, pid) => sum + statusOf(pid, 'RssAnon'), 0) / 1024
+    return this.#processes.reduce((sum, pid) => sum + statusOf(pid, 'RssAnon'), 0) / 1024
   }
 
   destroy() {
@@ -104,11 +122,16 @@ class App {
   }
 }
 
+/** A command that runs on that core alone, or on any if there is none. */
+function onCore(core, command) {
+  return core === undefined ? command : ['taskset', '-c', core, ...command]
+}
+
 function statusOf(pid, field) {
   return Number(fs.readFileSync(`/proc/${pid}/status`, 'utf8').match(new RegExp(`^${field}:\\s+(\\d+)`, 'm'))[1])
 }
 
-/** In milliseconds, of the process's main thread. */
+/** In milliseconds, of one thread. A process's id stands for its main thread. */
 function cpuTimeOf(pid) {
   return Number(fs.readFileSync(`/proc/${pid}/schedstat`, 'utf8').split(' ')[0]) / 1e6
 }
@@ -135,4 +158,4 @@ async function using(launcher, options, measure) {
   }
 }
 
-module.exports = { LAUNCHERS, APPS, start, end, using, statusOf, cpuTimeOf }
+module.exports = { LAUNCHERS, CONTROL, CORES, APPS, onCore, start, end, using, statusOf, cpuTimeOf }

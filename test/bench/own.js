@@ -4,9 +4,10 @@ const { join } = require('node:path')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { promisify } = require('node:util')
 const { connect } = require('../support/client')
-const { APPS, using, cpuTimeOf } = require('./launchers')
+const { CLIENTS, cpuPerRequest } = require('./cpu')
+const { APPS, CONTROL, start, end, using, cpuTimeOf } = require('./launchers')
 const { spread } = require('./report')
-const { interleave, median, ratios, scaled, throughput } = require('./rounds')
+const { interleave, median, ratios, scaled } = require('./rounds')
 
 /** These run code for each request. */
 const PER_REQUEST = {
@@ -32,23 +33,40 @@ const OTHERS = {
 
 const BARE = 'Bare `node:cluster`, in place of thronged'
 
+/** Each app is measured at the same age, while the next ones start. */
+async function idleMemories(setups) {
+  const measured = []
+  for (const [name, [launcher, options]] of Object.entries(setups)) {
+    const app = await start(launcher, { ...options, workers: 4 })
+    measured.push(
+      sleep(1500)
+        .then(() => [name, app.anonymousMemory()])
+        .finally(() => end(app)),
+    )
+  }
+  return Object.fromEntries(await Promise.all(measured))
+}
+
 async function plugins() {
   const setupsOf = (kinds) =>
     Object.fromEntries(Object.entries(kinds).map(([name, plugins]) => [name, ['thronged', { plugins }]]))
-  const timed = { none: ['thronged', {}], [BARE]: ['bare', {}], ...setupsOf(PER_REQUEST) }
+  const timed = {
+    none: ['thronged', {}],
+    [BARE]: ['bare', {}],
+    'The same again, as the control': [CONTROL, {}],
+    ...setupsOf(PER_REQUEST),
+  }
   const all = { ...timed, ...setupsOf(OTHERS) }
-  const rates = await throughput('Plugins: requests', timed, { launches: 3 })
-  const memory = await interleave('Plugins: memory', Object.keys(all), scaled(1), (name) => {
-    const [launcher, options] = all[name]
-    return using(launcher, { ...options, workers: 4 }, (app) => sleep(1500).then(() => app.anonymousMemory()))
-  })
-  const rate = (name) => (rates[name] ? spread(ratios(rates[name], rates.none)) : '–')
-  const added = (name) => (median(memory[name]) - median(memory.none)).toFixed(0)
+  const times = { launches: 2, warmUp: 18, rounds: 2, time: 4 }
+  const cpu = await cpuPerRequest('Plugins: CPU', timed, CLIENTS.keptAlive, times)
+  const memory = await idleMemories(all)
+  const cost = (name) => (cpu[name] ? spread(ratios(cpu[name], cpu.none)) : '–')
+  const added = (name) => Math.round(memory[name] - memory.none)
   return [
-    ['With', 'Kept-alive requests a second, over no plugin', 'MB added with 4 idle workers'],
+    ['With', 'CPU for a kept-alive request, over no plugin', 'MB added with 4 idle workers'],
     ...Object.keys(all)
       .slice(1)
-      .map((name) => [name, rate(name), added(name)]),
+      .map((name) => [name, cost(name), added(name)]),
   ]
 }
 

@@ -5,20 +5,25 @@ const { setTimeout: sleep } = require('node:timers/promises')
 const { WebSocket } = require('ws')
 const { request } = require('../support/client')
 const { load } = require('../support/load')
-const { LAUNCHERS, using, statusOf } = require('./launchers')
-const { interleave, scaled, throughput } = require('./rounds')
+const { cheapInMixedLoad, lastOfBurst } = require('./blocking')
+const { CLIENTS, cpuPerRequest } = require('./cpu')
+const { LAUNCHERS, CONTROL, using, statusOf } = require('./launchers')
+const { connectionRates, interleave, scaled } = require('./rounds')
 
 const SUPERVISORS = LAUNCHERS.filter((name) => name !== 'bare')
 /** Watt's workers are threads, which cannot be killed from outside. */
 const FORKERS = SUPERVISORS.filter((name) => name !== 'Watt')
 const RELOADERS = SUPERVISORS.filter((name) => name !== 'throng')
+/** Each launcher more that shares the core lengthens the warm-up, so CPU time is measured for these alone. */
+const CORE_SHARERS = ['thronged', 'throng', 'bare', CONTROL]
 const NO_TEST = { after() {} }
 
-const rate = (app, fresh, launches) => (title) =>
-  throughput(title, Object.fromEntries(LAUNCHERS.map((name) => [name, [name, { app }]])), { launches, fresh })
+const cpu = (options, client, times) => (title) =>
+  cpuPerRequest(title, Object.fromEntries(CORE_SHARERS.map((name) => [name, [name, options]])), client, times)
 
-const each = (names, rounds, options, measure) => (title) =>
-  interleave(title, names, scaled(rounds), (name) => using(name, options, measure))
+/** `chosen` picks the launchers that were asked for from a list. */
+const each = (names, rounds, options, measure) => (title, chosen) =>
+  interleave(title, chosen(names), scaled(rounds), (name) => using(name, options, measure))
 
 async function recovery(app) {
   await sleep(300)
@@ -115,43 +120,94 @@ async function idle() {
   return Object.fromEntries(LAUNCHERS.map((name, index) => [name, [counts[index]]]))
 }
 
-/** The rows of the manual's table. */
+/** The rows of the manual's tables. A `target` bounds thronged's figure, or its ratio to the launcher in `over`. */
 const rows = {
   reloads: {
     title: 'Requests lost in 4 reloads',
-    measure: each(RELOADERS, 2, { plugins: { reload: {} } }, lostInReloads),
+    measure: each(RELOADERS, 1, { plugins: { reload: {} } }, lostInReloads),
   },
-  stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 3, {}, lostInStop) },
+  stops: { title: 'Requests lost in a stop', measure: each(LAUNCHERS, 2, {}, lostInStop) },
   crashes: {
     title: 'Clients refused, of 100, when the only worker crashes',
-    measure: each(FORKERS, 3, { workers: 1 }, lostInCrash),
+    measure: each(FORKERS, 2, { workers: 1 }, lostInCrash),
   },
   errors: {
     title: 'Requests lost, of 20, to an uncaught error',
     measure: each(LAUNCHERS, 1, { workers: 1, app: 'throwing', plugins: { guard: {} } }, lostToError),
   },
-  connections: { title: 'New connections a second', measure: rate('hello', true, 4) },
-  start: { title: 'Start until 2 workers listen, ms', measure: each(LAUNCHERS, 12, {}, (app) => app.startTime) },
-  recovery: { title: 'Crash until the replacement listens, ms', measure: each(FORKERS, 15, {}, recovery) },
-  memory: { title: 'Memory with 4 idle workers, MB', measure: each(LAUNCHERS, 2, { workers: 4 }, idleMemory) },
+  burst: {
+    title: 'The last of 4 simultaneous requests that block for 100 ms, on 4 workers, ms',
+    target: { over: 'throng', most: 1.15 },
+    measure: each(LAUNCHERS, 1, { workers: 4, app: 'blocking' }, lastOfBurst),
+  },
+  mixed: {
+    title: 'p99 of cheap requests while one in ten blocks for 50 ms, ms',
+    target: { over: 'throng', most: 0.25 },
+    measure: each(LAUNCHERS, 1, { workers: 4, app: 'blocking' }, cheapInMixedLoad),
+  },
+  streams: {
+    title: 'CPU for a request of light traffic beside 8,000 event streams, µs',
+    target: { over: 'throng', most: 1.3 },
+    measure: cpu({ app: 'streaming' }, CLIENTS.besideStreams, { launches: 1, warmUp: 8, rounds: 3, time: 4 }),
+  },
+  connections: {
+    title: 'CPU for a new connection, µs',
+    target: { over: 'throng', most: 0.6 },
+    measure: cpu({ app: 'hello' }, CLIENTS.fresh, { launches: 2, warmUp: 8, rounds: 2, time: 2 }),
+  },
+  rate: {
+    title: 'New connections a second',
+    target: { over: 'throng', least: 1.5 },
+    measure: (title, chosen) => connectionRates(title, chosen(LAUNCHERS), { warmUp: 2, rounds: 4 }),
+  },
+  requests: {
+    title: 'CPU for a kept-alive request, µs',
+    target: { over: 'bare', most: 1.05 },
+    measure: cpu({ app: 'hello' }, CLIENTS.keptAlive, { launches: 4, warmUp: 10, rounds: 2, time: 3 }),
+  },
   balance: {
     title: 'Busiest of 4 workers over the mean: kept-alive clients',
+    target: { most: 1.15 },
     measure: each(LAUNCHERS, 2, { workers: 4 }, busiest(false)),
   },
   websockets: {
-    title: 'The same: WebSockets',
-    measure: each(LAUNCHERS, 3, { workers: 4, app: 'ws' }, busiestInWebSockets),
+    title: 'Busiest of 4 workers over the mean: WebSockets',
+    target: { most: 1.15 },
+    measure: each(LAUNCHERS, 2, { workers: 4, app: 'ws' }, busiestInWebSockets),
+  },
+  start: {
+    title: 'Start until 2 workers listen, ms',
+    target: { over: 'throng', most: 1 },
+    measure: each(LAUNCHERS, 9, {}, (app) => app.startTime),
+  },
+  recovery: {
+    title: 'Crash until the replacement listens, ms',
+    target: { over: 'throng', most: 1 },
+    measure: each(FORKERS, 9, {}, recovery),
+  },
+  memory: {
+    title: 'Memory with 4 idle workers, MB',
+    target: { over: 'throng', most: 0.8 },
+    measure: each(LAUNCHERS, 1, { workers: 4 }, idleMemory),
   },
 }
 
-/** These run only when they are asked for. The rates differ by so little that they need many rounds. */
+/** These run only when they are asked for. */
 const longRows = {
-  requests: { title: 'Kept-alive requests a second', measure: rate('hello', false, 10) },
-  'express-requests': {
-    title: 'Kept-alive requests a second, with an Express app',
-    measure: rate('express', false, 4),
+  // Bare workers split the connections by chance, which moves their cost. One worker has no such noise.
+  'one-worker': {
+    title: 'CPU for a kept-alive request to a single worker, µs',
+    target: { over: 'bare', most: 1.05 },
+    measure: cpu({ workers: 1 }, CLIENTS.keptAlive, { launches: 4, warmUp: 8, rounds: 2, time: 3 }),
   },
-  'express-connections': { title: 'New connections a second, with an Express app', measure: rate('express', true, 4) },
+  'express-requests': {
+    title: 'CPU for a kept-alive request to an Express app, µs',
+    measure: cpu({ app: 'express' }, CLIENTS.keptAlive, { launches: 2, warmUp: 10, rounds: 2, time: 10 }),
+  },
+  'express-connections': {
+    title: 'CPU for a new connection to an Express app, µs',
+    measure: cpu({ app: 'express' }, CLIENTS.fresh, { launches: 2, warmUp: 10, rounds: 2, time: 10 }),
+  },
   rebalance: {
     title: 'Busiest of 4 workers over the mean, after a crash',
     measure: each(FORKERS, 3, { workers: 4 }, busiest(true)),

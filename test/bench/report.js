@@ -1,5 +1,5 @@
 // Turns the rounds' values into tables.
-const { LAUNCHERS } = require('./launchers')
+const { CONTROL, LAUNCHERS } = require('./launchers')
 const { median, quantile, ratios } = require('./rounds')
 
 function number(value) {
@@ -17,24 +17,33 @@ function table([head, ...rows]) {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')
 }
 
-function peersTable(figures) {
+function peersTable(figures, launchers = LAUNCHERS, cell = spread) {
   const rows = figures.map(({ title, values }) => [
     title,
-    ...LAUNCHERS.map((name) => (values[name] ? spread(values[name]) : '–')),
+    ...launchers.map((name) => (values[name] ? cell(values[name]) : '–')),
   ])
-  return [['Figure', ...LAUNCHERS], ...rows]
+  return [['Figure', ...launchers], ...rows]
 }
 
-/** thronged's figure over a peer's, taken within each round. A row of losses has none, since thronged's is 0. */
-function ratiosTable(figures) {
-  const peers = ['throng', 'bare']
-  const rows = figures
-    .filter(({ values }) => values.thronged.every(Boolean))
-    .map(({ title, values }) => [
-      title,
-      ...peers.map((peer) => (values[peer] ? spread(ratios(values.thronged, values[peer])) : '–')),
-    ])
-  return [['thronged over', ...peers], ...rows]
+/** The README's shorter comparison. */
+function readmeTable(figures) {
+  const shown = figures.filter(({ name }) => ['stops', 'crashes', 'mixed', 'rate', 'memory'].includes(name))
+  return peersTable(shown, ['thronged', 'command', 'throng', 'pm2'], (values) => number(median(values)))
 }
 
-module.exports = { spread, table, peersTable, ratiosTable }
+/** thronged against each target. A ratio is taken within each round. */
+function targetsTable(figures) {
+  const rows = figures.map(({ title, values, target: { over, least = 0, most = Infinity } }) => {
+    const ours = over ? ratios(values.thronged, values[over]) : values.thronged
+    return [
+      over ? `${title.replace(/, (ms|µs|MB)$/, '')}, over ${over}` : title,
+      spread(ours),
+      least ? `${least} or more` : `${most} or less`,
+      median(ours) >= least && median(ours) <= most ? 'Yes' : 'No',
+      values[CONTROL] ? spread(ratios(values[CONTROL], values.bare)) : '–',
+    ]
+  })
+  return [['Figure', 'thronged', 'Target', 'Met', 'Control: bare over bare'], ...rows]
+}
+
+module.exports = { spread, table, peersTable, readmeTable, targetsTable }

@@ -1,13 +1,12 @@
 // Interleaved rounds, and their statistics.
 const { execFile } = require('node:child_process')
 const { promisify } = require('node:util')
-const { start, end } = require('./launchers')
+const { onCore, start, end } = require('./launchers')
 
-/** Rounds that are not counted. V8 still compiles Node's request path again in the third, under any launcher. */
-const WARM_UP = 4
-
-/** `ROUNDS=2` doubles every number of rounds. */
-const scaled = (rounds) => Math.max(1, Math.round(rounds * Number(process.env.ROUNDS ?? 1)))
+/** `ROUNDS=2` doubles every number of rounds. Below 1 it shortens them too, which only shows that the benchmark runs. */
+const SCALE = Number(process.env.ROUNDS ?? 1)
+const scaled = (rounds) => Math.max(1, Math.round(rounds * SCALE))
+const seconds = (time) => Math.min(time, scaled(time))
 
 function quantile(values, share) {
   const sorted = values.toSorted((a, b) => a - b)
@@ -34,36 +33,27 @@ async function interleave(title, names, rounds, measure) {
   return values
 }
 
-/** With one thread, wrk itself is the limit for new connections: it uses a whole core while the workers wait. */
-async function wrk(port, fresh) {
-  const flags = ['-t2', '-c64', '-d1s', ...(fresh ? ['-H', 'Connection: close'] : []), `http://127.0.0.1:${port}/`]
-  const { stdout } = await promisify(execFile)('wrk', flags)
+/** Resolves to how many requests were answered, and their rate. With `fresh`, each has a connection of its own. */
+async function wrk(port, { fresh, time, threads, core }) {
+  const flags = [`-t${threads}`, '-c64', `-d${time}s`, '--timeout=10s', ...(fresh ? ['-H', 'Connection: close'] : [])]
+  const [command, ...args] = onCore(core, ['wrk', ...flags, `http://127.0.0.1:${port}/`])
+  const { stdout } = await promisify(execFile)(command, args)
   if (/Non-2xx|Socket errors/.test(stdout)) process.stderr.write(`\nwrk saw errors on port ${port}:\n${stdout}`)
-  return Number(stdout.match(/Requests\/sec:\s+([\d.]+)/)[1])
+  return { requests: Number(stdout.match(/(\d+) requests in/)[1]), rate: Number(stdout.match(/Requests\/sec:(.*)/)[1]) }
 }
 
-/**
- * Requests a second for each of `setups` (name to arguments of `start`). Every setup is started anew for each of
- * `launches`, since two runs of one program differ too, and is warmed up before its five rounds.
- */
-async function throughput(title, setups, { launches, fresh = false }) {
-  const names = Object.keys(setups)
-  const values = Object.fromEntries(names.map((name) => [name, []]))
-  for (let launch = 1; launch <= scaled(launches); launch++) {
-    // The order of starting and warming up can favour one by a few percent, so it rotates too.
-    const order = rotated(names, Math.ceil(((launch - 1) * names.length) / scaled(launches)))
-    const apps = {}
-    for (const name of order) apps[name] = await start(...setups[name])
-    for (let round = 0; round < WARM_UP; round++) for (const name of order) await wrk(apps[name].port, fresh)
-    const rounds = await interleave(`${title} ${launch}/${scaled(launches)}`, names, 5, (name) =>
-      wrk(apps[name].port, fresh),
-    )
-    for (const name of names) {
-      values[name].push(...rounds[name])
-      await end(apps[name])
-    }
+/** New connections a second. A rate needs the whole machine, so the launchers take turns. */
+async function connectionRates(title, names, { warmUp, rounds }) {
+  // With one thread, wrk itself is the limit: it uses a whole core while the workers wait.
+  const rate = async ({ port }, time) => (await wrk(port, { fresh: true, time, threads: 2 })).rate
+  const apps = {}
+  for (const name of names) {
+    apps[name] = await start(name)
+    await rate(apps[name], seconds(warmUp))
   }
+  const values = await interleave(title, names, scaled(rounds), (name) => rate(apps[name], 1))
+  for (const name of names) await end(apps[name])
   return values
 }
 
-module.exports = { scaled, quantile, median, ratios, interleave, throughput }
+module.exports = { scaled, seconds, quantile, median, ratios, rotated, interleave, wrk, connectionRates }

@@ -33,7 +33,21 @@ function failing(fail) {
   }
 }
 
+/** `/block/50` holds the worker for 50 ms, as `execSync` would. It uses no CPU, so that few cores are no limit. */
+function blocking(request, response) {
+  const time = Number(request.url.split('/block/')[1])
+  if (time) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, time)
+  hello(request, response)
+}
+
+function streaming(request, response) {
+  if (request.url !== '/events') return hello(request, response)
+  response.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: open\n\n')
+}
+
 const HANDLERS = {
+  blocking: () => blocking,
+  streaming: () => streaming,
   express: realistic,
   throwing: () => failing(require('node:assert').fail),
   rejecting: () => failing((error) => Promise.reject(error)),
