@@ -3,7 +3,7 @@ import { dirname, relative, resolve, sep } from 'node:path'
 import type { Cluster, Context, Duration, Plugin } from '../contract'
 import { advice } from '../kit/advice'
 import { after, LONGEST_TIMER } from '../kit/clock'
-import { globPattern } from '../kit/glob'
+import { globMatcher } from '../kit/glob'
 import { optionsOf } from '../kit/known-options'
 import { textOf } from '../kit/log'
 import { fileOfModule, peerError } from '../kit/modules'
@@ -120,8 +120,8 @@ const ignoreTest = reader<(absolute: string, inner: string) => boolean>(
     if (typeof rule === 'function') return (absolute) => Boolean(rule(absolute))
     if (rule instanceof RegExp) return (absolute, inner) => inner.search(rule) >= 0 || absolute.search(rule) >= 0
     if (typeof rule !== 'string') return undefined
-    const pattern = globPattern(rule)
+    const matches = globMatcher(rule)
     const path = absolutePath(rule)
-    return (absolute, inner) => pattern.test(inner) || `${absolute}${sep}`.startsWith(`${path}${sep}`)
+    return (absolute, inner) => matches(inner) || `${absolute}${sep}`.startsWith(`${path}${sep}`)
   },
 )

@@ -63,3 +63,19 @@ test('clients that do not read keep no more in memory than the cache may hold', 
   })
   assert.equal((await app.get('/0-0')).text.length, SIZE)
 })
+
+test("URLs of ten times Node's 16 KB get their answers, whatever globs they meet", { skip }, async (t) => {
+  const main = ({ throng, web }) =>
+    throng(1, () => {
+      const options = { root: 'www', static: true, forbids: ['**/test/**/*.js', '*t*t*t*x'], excludes: '**/a/**/b' }
+      const site = require('thronged/webroot').webroot(options)
+      web(undefined, require('node:http').createServer({ maxHeaderSize: 200_000 }, site))
+    })
+  const app = await launchCapped(t, main, { files: { 'www/index.html': '' } })
+  const pieces = ['/test', 't', '/', '/.', '/a', '%2F', '.', '/report.1', '/?', '/%C3%A9']
+  await app.tenTimes(async (turn) => {
+    const path = `/x${pieces[turn].repeat(160_000 / pieces[turn].length)}`
+    assert.equal((await app.get(path, { timeout: 10_000 })).status, 404)
+  })
+  assert.equal((await app.get(`${'/test'.repeat(32_000)}/a.js`, { timeout: 10_000 })).status, 403)
+})

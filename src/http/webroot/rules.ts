@@ -3,7 +3,7 @@
 import { existsSync, readdirSync, realpathSync } from 'node:fs'
 import { isAbsolute, join, relative, resolve, sep } from 'node:path'
 import { attempt } from '../../kit/attempt'
-import { globPattern } from '../../kit/glob'
+import { globMatcher } from '../../kit/glob'
 import { invalid } from '../../kit/readers'
 
 /** From the root, with forward slashes. */
@@ -47,10 +47,7 @@ export function matcherOf(
         throw refuse('written in the letter case of its file')
     }
     return meanings.flatMap((meaning) => {
-      if (!exists(meaning) && /[*?]/.test(meaning)) {
-        const pattern = globPattern(fold(meaning))
-        return (path: string) => pattern.test(path)
-      }
+      if (!exists(meaning) && /[*?]/.test(meaning)) return globMatcher(fold(meaning))
       // A rule that names a file or folder covers that alone. Any other is a prefix.
       const prefixes = exists(meaning)
         ? [meaning, pathWithin(root, realpathSync.native(join(root, meaning)))].map((name) => name && `${name}/`)
@@ -71,5 +68,8 @@ export function matcherOf(
   }
 
   const tests = rules.flatMap(testsFor)
-  return (path) => tests.some((test) => test(fold(path)))
+  return (path) => {
+    const folded = fold(path)
+    return tests.some((test) => test(folded))
+  }
 }
