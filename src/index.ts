@@ -2,6 +2,7 @@ import cluster, { type Worker } from 'node:cluster'
 import type * as contract from './contract'
 import { getSelf } from './launcher/get-self'
 import { readOptions } from './launcher/options'
+import { announcePlugins } from './launcher/plugin-list'
 import { runWorker } from './launcher/worker'
 import { attachToWorker } from './traffic/worker'
 
@@ -27,6 +28,7 @@ async function throng(...args: unknown[]): Promise<unknown> {
   // Required here, since the master's side would cost every worker time and memory.
   const { runMaster } = require('./launcher/master/index.js') as typeof import('./launcher/master')
   const { attachToMaster } = require('./traffic/master/index.js') as typeof import('./traffic/master')
+  announcePlugins(config)
   return runMaster(config, attachToMaster)
 }
 

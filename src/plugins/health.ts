@@ -1,6 +1,7 @@
 import type { Duration, Plugin } from '../contract'
 import { after } from '../kit/clock'
 import { serveEndpoint } from '../kit/endpoint'
+import { withGuards } from '../kit/guards'
 import { optionsOf } from '../kit/known-options'
 import { duration, invalid, missingUnit, port, text } from '../kit/readers'
 import { respondWith } from '../kit/respond'
@@ -21,7 +22,8 @@ export function health(options: HealthOptions): Plugin {
   if (ownPort === undefined) throw invalid('health port', 'a port of its own, such as 9000', given.port)
   const address = { port: ownPort, host: text('health host', given.host) }
   const delay = duration('health delay', given.delay) ?? 0
-  return {
+  const guards = { port: ownPort, host: given.host, delay }
+  return withGuards(guards, {
     name: 'health',
     async master(cluster) {
       for (const warning of missingUnit('health delay', given.delay, 100)) cluster.log.warn(warning)
@@ -48,5 +50,5 @@ export function health(options: HealthOptions): Plugin {
         '/ready': (response) => void setImmediate(() => respondWith(response, isReady() ? 200 : 503)),
       })
     },
-  }
+  })
 }

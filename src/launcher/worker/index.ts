@@ -11,6 +11,7 @@ import { leaveDyingMaster } from '../../node/worker-record'
 import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../../protocol'
 import type { WorkerTraffic } from '../attachment'
 import type { Config } from '../options'
+import { comparePlugins } from '../plugin-list'
 import { type StopTimes, stopTimes } from '../times'
 import { createSelf } from './self'
 import { WorkerStop } from './stop'
@@ -43,6 +44,7 @@ export async function runWorker(
   // Before the app can listen, so that this worker takes no connection.
   const mismatch = protocolMismatch(Number(process.env[PROTOCOL_VARIABLE] ?? 1), PROTOCOL)
   if (mismatch) throw new Error(`thronged: ${mismatch}`)
+  comparePlugins(config)
 
   for (const plugin of plugins) await plugin.worker?.(self)
 

@@ -1,6 +1,7 @@
 import { createServer } from 'node:net'
 import type { Cluster, Plugin } from '../../contract'
 import { advice } from '../../kit/advice'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { absolutePath } from '../../kit/origin'
 import { invalid, text } from '../../kit/readers'
@@ -30,7 +31,7 @@ export function control(options?: ControlOptions): Plugin {
   const socket = text('control socket', optionsOf('control', options, ['socket']).socket)
   // An abstract socket, a port or a URL has no file permissions to keep other users out.
   if (socket && /^\0|^([\w.-]*:)?\d+$|:\/\//.test(socket)) throw invalid('control socket', 'the path of a file', socket)
-  return controlAt(socket && absolutePath(socket), 'warn')
+  return withGuards({ socket }, controlAt(socket && absolutePath(socket), 'warn'))
 }
 
 /**

@@ -1,4 +1,5 @@
 import type { Plugin } from '../../contract'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { flag } from '../../kit/readers'
 import { GUARD_CHANNEL } from '../../kit/requests'
@@ -40,12 +41,12 @@ export function guard(options?: GuardOptions): Plugin {
     replace: flag('guard replace', given.replace) ?? true,
     drain: flag('guard drain', given.drain) ?? true,
   }
-  return {
+  return withGuards(settings, {
     name: 'guard',
     master(cluster) {
       const replace = replacer(cluster, () => REPLACE_PAUSE)
       cluster.channel<'failed'>(GUARD_CHANNEL).on((_, worker) => replace(worker, 'a request threw an error in it'))
     },
     worker: (self) => handleErrors(self, settings),
-  }
+  })
 }

@@ -1,4 +1,5 @@
 import type { Duration, Plugin, Self } from '../../contract'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
 import { flag, invalid, listOf, missingUnit, positiveDuration } from '../../kit/readers'
@@ -61,5 +62,5 @@ export function heartbeat(options?: HeartbeatOptions): Plugin {
     },
     worker: (self) => beat(self, settings),
   }
-  return plugin
+  return withGuards({ timeout, bootTimeout }, plugin)
 }

@@ -1,4 +1,5 @@
 import type { Duration, Plugin } from '../../contract'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { modulePath } from '../../kit/modules'
 import { flag, invalid, port, positiveDuration, text } from '../../kit/readers'
@@ -57,7 +58,8 @@ export function metrics(options: MetricsOptions): Plugin {
       given.adaptor,
     )
   }
-  return {
+  const guards = { port: settings.port, host: settings.host }
+  return withGuards(guards, {
     name: 'metrics',
     master(cluster) {
       if (settings.port === undefined && text('metrics host', given.host))
@@ -65,5 +67,5 @@ export function metrics(options: MetricsOptions): Plugin {
       return collect(cluster, settings)
     },
     worker: (self) => recordMetrics(self, settings),
-  }
+  })
 }

@@ -1,4 +1,5 @@
 import type { Duration, Plugin } from '../../contract'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { bytes, integer, invalid, positiveDuration } from '../../kit/readers'
 import { withdrawHeapFlags } from './heap'
@@ -40,9 +41,10 @@ export function recycle(options: RecycleOptions): Plugin {
   }
   if (!Object.values(settings).some(Boolean))
     throw invalid('the options of recycle()', 'at least one of memory, requests and age', options)
-  return {
+  const guards = { memory: given.memory, requests: given.requests, age: given.age }
+  return withGuards(guards, {
     name: 'recycle',
     master: (cluster) => replaceOnReport(cluster, settings),
     worker: (self) => reportLimits(self, settings),
-  }
+  })
 }

@@ -1,5 +1,6 @@
 import type { Cluster, Plugin, Self } from '../../contract'
 import { requireEnvFile } from '../../kit/env-files'
+import { withGuards } from '../../kit/guards'
 import { invalid, missingUnit } from '../../kit/readers'
 import { interceptSignal } from '../../node/signals'
 import { answerChecks } from './check'
@@ -40,7 +41,8 @@ export interface ReloadPlugin extends Plugin {
 export function reload(options?: ReloadOptions): ReloadPlugin {
   const settings = readSettings(options)
   let reloader: Reloader | undefined
-  return {
+  const guards = { check: options?.check }
+  return withGuards<ReloadPlugin>(guards, {
     name: 'reload',
     master(cluster) {
       checkSettings(cluster, settings)
@@ -65,7 +67,7 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
       if (!reloader) throw new Error('thronged: reload.now() works in the master, once throng() has started the plugin')
       return reloader.now()
     },
-  }
+  })
 }
 
 function setUpWorker(self: Self): void {

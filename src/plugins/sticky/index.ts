@@ -1,4 +1,5 @@
 import type { Plugin } from '../../contract'
+import { withGuards } from '../../kit/guards'
 import { optionsOf } from '../../kit/known-options'
 import { reader } from '../../kit/readers'
 import { socketPair } from '../../kit/socket-pair'
@@ -40,7 +41,8 @@ const readBy = reader<By>("'ip', { header: 'x-forwarded-for' } or { cookie: 'nam
  */
 export function sticky(options?: StickyOptions): Plugin {
   const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'
-  return {
+  const guards = { by: JSON.stringify(by) }
+  return withGuards(guards, {
     name: 'sticky',
     async master(cluster) {
       const obstacle = whatCannotPass('connection') ?? (by === 'ip' ? undefined : whatCannotPass('Unix socket'))
@@ -57,5 +59,5 @@ export function sticky(options?: StickyOptions): Plugin {
       dispatchConnections(cluster)
     },
     worker: (self) => route(self, by),
-  }
+  })
 }
