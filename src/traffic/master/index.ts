@@ -2,6 +2,7 @@
 import cluster, { type Worker } from 'node:cluster'
 import type { Log } from '../../contract'
 import { advice } from '../../kit/advice'
+import { guardsOf } from '../../kit/guards'
 import { flag, oneOf } from '../../kit/readers'
 import type { Hold, Listening, MasterTraffic } from '../../launcher/attachment'
 import type { Config } from '../../launcher/options'
@@ -20,7 +21,7 @@ const IN_USE =
   'stop that program, choose another address, or move listen() into the worker function or file'
 const IN_USE_UNDER_COMMAND = 'Another program has that address: stop that program, or choose another address'
 
-export function attachToMaster({ options, log }: Config): MasterTraffic {
+export function attachToMaster({ options, log, plugins }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
   readKeepAlive(options)
   const chosen = oneOf('sockets', options.sockets, ['direct', 'round-robin']) ?? 'direct'
@@ -49,7 +50,10 @@ export function attachToMaster({ options, log }: Config): MasterTraffic {
     if (!peer.pid) return
     toMaster.on(peer, 'inUse', ({ reason }) => {
       if (gone.has(worker)) return
-      const conflict = ports.explainInUse(worker, reason)
+      const owner = plugins.find((plugin) => reason.endsWith(`:${guardsOf(plugin).options.port}`))
+      const conflict = owner
+        ? `${owner.name} has that port in the master, so give ${owner.name} or the app another`
+        : ports.explainInUse(worker, reason)
       if (conflict) conflicts.set(worker, conflict)
       log.once(conflict ? `${reason}; ${conflict}` : `${reason}. ${advice(IN_USE, IN_USE_UNDER_COMMAND)}`)
     })
