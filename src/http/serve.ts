@@ -7,6 +7,7 @@ import type { Cluster, Duration } from '../contract'
 import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
 import { optionsOf } from '../kit/known-options'
+import { processLog } from '../kit/log'
 import { duration, integer, invalid, text } from '../kit/readers'
 import { ownSlot } from '../kit/slot'
 import { stopTimes } from '../launcher/times'
@@ -63,6 +64,7 @@ export function serve(app: Server | RequestListener, options?: ServeOptions): Se
   const tidied = nodeCluster.isPrimary && 'path' in address && removeIfStale(address.path).catch(() => {})
 
   return async (idOrCluster) => {
+    if (typeof given.host === 'string' && !host) processLog().once('serve host is empty, so every interface is served')
     const server = typeof app === 'function' ? builtin('http').createServer(app) : app
     if (timeout !== undefined) closeInactive(server, timeout > LONGEST_TIMER ? 0 : timeout)
     const listen = (at: ListenAddress): Promise<unknown> =>

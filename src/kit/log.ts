@@ -71,6 +71,11 @@ export function createLog(
   return log
 }
 
+/** For helpers that have no `self`, and that may run without a cluster. */
+export function processLog(): Log {
+  return Reflect.get(globalThis, PROCESS_LOG) ?? createLog(undefined, 'warn')
+}
+
 /** A worker as the log names it. */
 export function nameOf({ id, slot, pid }: { id: number; slot: number; pid: number }): string {
   return `worker ${id} (slot ${slot}, pid ${pid})`

@@ -1,9 +1,8 @@
 import { statSync } from 'node:fs'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { dirname, join } from 'node:path'
-import type { Log } from '../../contract'
 import { optionsOf } from '../../kit/known-options'
-import { createLog, PROCESS_LOG, stackOf } from '../../kit/log'
+import { processLog, stackOf } from '../../kit/log'
 import { bytes, flag, invalid, listOf, text } from '../../kit/readers'
 import { respondWith } from '../../kit/respond'
 import { Assets } from './assets'
@@ -113,10 +112,6 @@ export function webroot(options: WebrootOptions): WebrootHandler {
       },
     )
   }
-}
-
-function processLog(): Log {
-  return Reflect.get(globalThis, PROCESS_LOG) ?? createLog(undefined, 'warn')
 }
 
 /** So that the page's relative links lead into its folder. */

@@ -109,11 +109,15 @@ export class Ports {
       )
       return existing
     }
+    const earlier = [...this.bound.values()].find((kept) => kept.query.port === query.port && !kept.users.size)?.query
     let socket = BoundSocket.bind(query)
     // A socket kept for earlier code may be in the way, such as the same port on another host.
     const isInTheWay = (kept: BoundSocket): boolean => Number(query.port) > 0 && kept.query.port === query.port
     if (typeof socket === 'number' && this.closeUnused(isInTheWay)) socket = BoundSocket.bind(query)
-    if (typeof socket !== 'number') this.bound.set(key, socket)
+    if (typeof socket === 'number') return socket
+    this.bound.set(key, socket)
+    if (Number(query.port) > 0 && earlier && !isEveryInterface(earlier) && isEveryInterface(query))
+      this.log.once(`port ${query.port} was on ${earlier.address} alone, and a new worker listens on every interface`)
     return socket
   }
 
@@ -139,4 +143,8 @@ export class Ports {
     if (tickets)
       for (const worker of socket.users) void toWorker.send(worker.process, { type: 'tickets', key, tickets })
   }
+}
+
+function isEveryInterface({ address }: SocketQuery): boolean {
+  return !address || address === '::' || address === '0.0.0.0'
 }
