@@ -1,6 +1,7 @@
 import { userInfo } from 'node:os'
 import type { Plugin } from '../contract'
 import { attempt } from '../kit/attempt'
+import { withGuards } from '../kit/guards'
 import { optionsOf } from '../kit/known-options'
 import { oneLine } from '../kit/log'
 import { invalid, reader, text } from '../kit/readers'
@@ -10,11 +11,16 @@ export interface IdentityOptions {
   name?: string | undefined
   /**
    * The user that workers run as, by name or id. They get its `HOME`, `USER` and `LOGNAME`. The master must be root.
+   * A Node 20 that was built against a shared libuv, as conda-forge's is, refuses to change the user, and the start fails
+   * with `seteuid() disabled`.
    */
   user?: string | number | undefined
   /** Their only group, by name or id. Default: the user's own. */
   group?: string | number | undefined
 }
+
+/** Tells a worker the `uid:gid` that the master's options give it. */
+const IDS_VARIABLE = 'THRONGED_IDENTITY'
 
 type Account = string | number
 /** `process` where it has users and groups, which is everywhere but on Windows. */
@@ -38,25 +44,45 @@ export function identity(options: IdentityOptions): Plugin {
   const title = (role: string): void => {
     if (name) process.title = oneLine(`${name}: ${role}`)
   }
-  return {
+  const plugin: Plugin = {
     name: 'identity',
-    master({ log }) {
+    master(cluster) {
       if (name && process.platform === 'win32')
-        log.warn('identity name titles only the console, since Windows has no process titles')
-      if (user !== undefined) lookUp(user, group)
+        cluster.log.warn('identity name titles only the console, since Windows has no process titles')
+      if (user !== undefined) {
+        const { uid, gid } = lookUp(user, group)
+        process.env[IDS_VARIABLE] = `${uid}:${gid}`
+      } else delete process.env[IDS_VARIABLE]
       title('master')
     },
     worker(self) {
       title(`worker ${self.slot}`)
-      if (user === undefined) return
-      const { uid, gid, env } = lookUp(user, group)
-      // In this order: only root may change groups.
-      posix.setgroups([gid])
-      posix.setgid(gid)
-      posix.setuid(uid)
-      Object.assign(process.env, env)
+      if (user !== undefined) become(user, group)
+      refuseRegainedRoot()
+      if (user === undefined && 'user' in given && process.geteuid?.() === 0)
+        self.log.once('identity user is not set, so the workers stay root')
     },
   }
+  return withGuards({ user, group }, plugin, user !== undefined)
+}
+
+function become(user: Account, group: Account | undefined): void {
+  const { uid, gid, env } = lookUp(user, group)
+  // In this order: only root may change groups.
+  posix.setgroups([gid])
+  posix.setgid(gid)
+  posix.setuid(uid)
+  Object.assign(process.env, env)
+}
+
+/** A worker reads its options anew, perhaps from a variable that has gone since the master started. */
+function refuseRegainedRoot(): void {
+  const [uid, gid] = process.env[IDS_VARIABLE]?.split(':').map(Number) ?? []
+  const option = uid && posix.geteuid() === 0 ? 'user' : gid && posix.getegid() === 0 ? 'group' : undefined
+  if (option)
+    throw new Error(
+      `thronged: this worker would keep root's ${option}, which the master gives up; set identity ${option} again, or restart if that is meant`,
+    )
 }
 
 /** Node reads the user database only when it changes ids, so this takes each on for a moment. */

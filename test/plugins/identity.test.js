@@ -1,7 +1,7 @@
 const assert = require('node:assert/strict')
 const { execFileSync } = require('node:child_process')
 const { test } = require('node:test')
-const { launch } = require('../support/launch')
+const { folder, launch, run } = require('../support/launch')
 const { needs } = require('../support/needs')
 
 const skip = needs('root', 'setuid')
@@ -88,4 +88,48 @@ test('a user that is written wrongly never leaves the workers as root', {
     )
     assert.deepEqual([options, await app.exitCode, app.matching(/^ran/)], [options, 1, []])
   }
+})
+
+test('a reload that would give the workers root back is abandoned', { skip }, async (t) => {
+  const main = ({ throng, web, say }) => {
+    const { APP_USER: user, APP_GROUP: group, UNLISTED } = process.env
+    const identity = UNLISTED ? [] : [require('thronged/identity').identity({ user, group })]
+    const plugins = [require('thronged/reload').reload({ settle: 0 }), ...identity]
+    throng({
+      count: 1,
+      execArgv: ['--env-file=.env'],
+      logLevel: 'info',
+      plugins,
+      worker() {
+        say('ids', process.getuid(), process.getgid())
+        web()
+      },
+    })
+  }
+  const dir = folder(t, { 'index.js': main, '.env': 'APP_USER=54321\nAPP_GROUP=54321' })
+  const app = run(t, [process.execPath, '--env-file=.env', 'index.js'], { dir })
+  await app.line('is ready')
+  const cases = [
+    ['', /keep root's user.*restart/],
+    ['APP_USER=root', /keep root's user.*restart/],
+    ['APP_USER=54321\nAPP_GROUP=0', /keep root's group.*restart/],
+    ['UNLISTED=1', /does not list identity\(\).*restart/],
+  ]
+  for (const [at, [text, reason]] of cases.entries()) {
+    app.write('.env', text)
+    app.signal('SIGUSR2')
+    assert.match(await app.line('reload abandoned', at + 1), reason)
+  }
+  app.write('.env', 'APP_USER=54322\nAPP_GROUP=54321')
+  app.signal('SIGUSR2')
+  await app.line('reloaded')
+  await app.listening(2)
+  assert.deepEqual(app.matching(/^ids/), ['ids 54321 54321', 'ids 54322 54321'])
+})
+
+test('a user that is undefined from the start gets a warning', { skip }, async (t) => {
+  const app = launch(t, ({ throng, web }) =>
+    throng({ count: 1, plugins: [require('thronged/identity').identity({ user: undefined })], worker: () => web() }),
+  )
+  await app.line('identity user is not set, so the workers stay root')
 })
