@@ -47,6 +47,12 @@ test("no copy of a page's source is served, but its assets are", async (t) => {
   }
 })
 
+test('an extension in forbids holds beside a hidden file of that name', async (t) => {
+  enter(t, ['.env', 'prod.env'])
+  const get = await serve(t, { forbids: ['.env'] })
+  assert.equal((await get('/prod.env')).status, 403)
+})
+
 test('forbids holds however it is written', async (t) => {
   enter(t, ['private/a.txt', 'db/dump.SQL', 'my files/a.txt', 'open.txt'])
   const ways = {

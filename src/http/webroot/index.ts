@@ -97,11 +97,14 @@ export function webroot(options: WebrootOptions): WebrootHandler {
     return typeof page === 'function'
   }
 
-  let isCacheUnused = capacity > 0 && !servesFiles
+  const { warnings } = site
+  if (capacity > 0 && !servesFiles) warnings.push('webroot cache does nothing without static: true')
+  // Most likely a variable that is not set. An empty list is taken as meant.
+  if ('forbids' in given && forbids.length === 0 && [given.forbids].flat().length > 0)
+    warnings.push('webroot forbids is empty, so nothing is forbidden; write [] if that is meant')
   return (request, response, next) => {
     // Not sooner: the cluster's log does not exist until throng() is called.
-    if (isCacheUnused) processLog().once('webroot cache does nothing without static: true')
-    isCacheUnused = false
+    for (const warning of warnings.splice(0)) processLog().once(warning)
     const path = pathOf(request.url ?? '/')
     if (path === 400) return respondWith(response, 400)
     answer(request, response, path).then(

@@ -1,10 +1,10 @@
 // Reads `forbids` and `excludes`. They guard something, so a rule covers all that it can be taken to mean, or is refused.
 
 import { existsSync, readdirSync, realpathSync } from 'node:fs'
-import { isAbsolute, join, relative, resolve, sep } from 'node:path'
+import { basename, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path'
 import { attempt } from '../../kit/attempt'
 import { globMatcher } from '../../kit/glob'
-import { invalid } from '../../kit/readers'
+import { invalid, show } from '../../kit/readers'
 
 /** From the root, with forward slashes. */
 export function pathWithin(root: string, file: string): string {
@@ -15,6 +15,7 @@ export function matcherOf(
   option: 'forbids' | 'excludes',
   rules: string[],
   givenRoot: string,
+  warnings: string[],
 ): (path: string) => boolean {
   const root = realpathSync.native(givenRoot)
   // A script that is excluded is sent as text, so that option must not cover more than it says.
@@ -35,16 +36,19 @@ export function matcherOf(
 
   function testsFor(rule: string): ((path: string) => boolean)[] {
     const refuse = (expected: string): Error => invalid(`each of webroot ${option}`, expected, rule)
+    // Hidden files are never served anyway, so this is an extension.
+    if (/^\.\w+$/.test(rule)) return testsFor(`*${rule}`)
     const meanings = meaningsOf(rule)
     if (meanings.length === 0) throw refuse('a path inside root')
     if (!meanings.some(exists)) {
       if (/^[!^]|[{}[\]|,;]|\$$|:\/\//.test(rule)) throw refuse('one path, or a glob with *, ** and ? alone')
+      if (/^["'`‘“]|["'`’”]$/.test(rule)) throw refuse('written without quotes')
       const plain = attempt(() => decodeURIComponent(rule.replaceAll('\\', '/'))) ?? rule
       if (plain !== rule) return testsFor(plain)
-      // Hidden files are never served anyway, so this is an extension.
-      if (/^\.\w+$/.test(rule)) return testsFor(`*${rule}`)
       if (option === 'excludes' && meanings.some(existsInOtherCase))
         throw refuse('written in the letter case of its file')
+      if (!/[*?]/.test(rule) && !meanings.some(beginsName))
+        warnings.push(`webroot ${option} has ${show(rule)}, but no name in root begins so; is it mistyped?`)
     }
     return meanings.flatMap((meaning) => {
       if (!exists(meaning) && /[*?]/.test(meaning)) return globMatcher(fold(meaning))
@@ -54,6 +58,11 @@ export function matcherOf(
         : [rule.endsWith('/') ? `${meaning}/` : meaning]
       return prefixes.map((prefix) => (path: string) => `${path}/`.startsWith(fold(prefix)))
     })
+  }
+
+  function beginsName(path: string): boolean {
+    const names = attempt(() => readdirSync(join(root, dirname(path)))) ?? []
+    return existsInOtherCase(path) || names.some((name) => fold(name).startsWith(fold(basename(path))))
   }
 
   function existsInOtherCase(path: string): boolean {

@@ -33,6 +33,8 @@ function entryFiles(): string[] {
 
 export class Site {
   readonly root: string
+  /** Of rules that may not do what was meant. */
+  readonly warnings: string[] = []
   private readonly forbids: (path: string) => boolean
   private readonly excludes: (path: string) => boolean
   private readonly entries = entryFiles()
@@ -44,8 +46,8 @@ export class Site {
     excludes: string[],
   ) {
     this.root = realpathSync.native(givenRoot)
-    this.forbids = matcherOf('forbids', forbids, givenRoot)
-    this.excludes = matcherOf('excludes', excludes, givenRoot)
+    this.forbids = matcherOf('forbids', forbids, givenRoot, this.warnings)
+    this.excludes = matcherOf('excludes', excludes, givenRoot, this.warnings)
   }
 
   async find(path: string): Promise<Found | 403 | 404> {
