@@ -1,6 +1,7 @@
 // Files of environment variables, and Node's flags that name them.
 
 import { readFileSync } from 'node:fs'
+import { resolve } from 'node:path'
 import { parseEnv } from 'node:util'
 
 export interface EnvFile {
@@ -17,6 +18,15 @@ export function takeEnvFiles(execArgv: readonly string[]): { files: EnvFile[]; r
     else rest.push(execArgv[at] as string)
   }
   return { files, rest }
+}
+
+/** Tells a worker the paths of the env files that its master reads for it, in JSON. */
+export const ENV_FILES_VARIABLE = 'THRONGED_ENV_FILES'
+
+/** The env files that a flag or an option has named for this process. */
+export function namedEnvFiles(): string[] {
+  const flagged = takeEnvFiles(process.execArgv).files.map(({ path }) => path)
+  return [...flagged, ...JSON.parse(process.env[ENV_FILES_VARIABLE] ?? '[]')].map((path) => resolve(path))
 }
 
 /** Reads a file with Node's parser, however an editor has saved it. No error shows a value. */

@@ -5,8 +5,8 @@ const { existsSync } = require('node:fs')
 const { createServer } = require('node:http')
 const { test } = require('node:test')
 const { webroot } = require('../../dist/http/webroot')
-const { HOST, request } = require('../support/client')
-const { cleanUp, folder } = require('../support/launch')
+const { HOST, freePort, request } = require('../support/client')
+const { ROOT, cleanUp, folder, launch, run } = require('../support/launch')
 
 const PAGE = "module.exports = (_, response) => response.end('ran')"
 
@@ -119,4 +119,58 @@ test('a folder with an index.html gets its slash, and .well-known is served', as
     '/.well-known/../../www',
   ]
   assert.deepEqual(await Promise.all(paths.map(async (path) => (await get(path)).status)), [200, 200, 404, 404, 404])
+})
+
+test("no copy of a forbidden file is served or run, nor a page's with words before its name", async (t) => {
+  const copies = [
+    ...'config.json.bak config.json~ #config.json# config.json.txt config.bak CONFIG.JSON.1 config.old.json'.split(' '),
+    ...'config_backup.json old-config.json gone.sql.gz assets/key.txt.orig db.old.js'.split(' '),
+    ...['Copy of config.json', 'config (1).json', 'config - Copy.json', 'config copy 2.json', 'Copy of db.js'],
+    ...['Copy of hello.js.txt', 'Kopie von hello.js.txt', 'Copy of hello.ts'],
+  ]
+  const others = 'config.css config.example.json app-config.json config.jsonl configure.zip db-admin.js'.split(' ')
+  others.push('private.html', 'private-tour.zip', 'learn.sql.pdf', 'othello.js.txt', 'assets/key.png')
+  enter(t, ['config.json', 'db.js', 'hello.js', 'private/a.txt', 'assets/key.txt', ...copies, ...others])
+  const forbids = ['config.json', 'db.js', '*.sql', 'private', 'assets/key.txt']
+  const get = await serve(t, { forbids, excludes: 'assets' })
+  for (const name of [...copies, ...others])
+    assert.deepEqual([name, (await get(`/${name}`)).status], [name, others.includes(name) ? 200 : 404])
+})
+
+test('a rule in quotes is refused, and one that is empty or matches nothing gets a warning', async (t) => {
+  enter(t, ['lib/a.txt', 'draft-1.txt'])
+  for (const forbids of ['"lib"', "'lib'", '“lib”', '"*.sql"'])
+    assert.throws(() => webroot({ root: 'www', forbids }), /must be written without quotes/, forbids)
+  const warnings = []
+  require('../../dist/kit/log').createLog({ warn: (line) => warnings.push(line) }, 'warn')
+  for (const forbids of ['lib', 'LIB/a.txt', 'draft-', '*.sql', [], undefined, 'libb', 'lib draft-'])
+    await (await serve(t, { forbids }))('/')
+  assert.deepEqual(
+    warnings.map((line) => /is empty|'.*'/.exec(line)[0]),
+    ['is empty', "'libb'", "'lib draft-'"],
+  )
+})
+
+test('env files and diagnostics are hidden, under the command and in code', async (t) => {
+  const hidden = ['prod.env', 'keys.txt', 'prod.env.bak', 'slot0-1.heapsnapshot', 'a.heapsnapshot.gz', 'a.cpuprofile']
+  hidden.push('report.20260102.030405.1.0.001.json')
+  const files = Object.fromEntries([...hidden, 'sky.env'].map((name) => [name, 'SECRET=1']))
+  const port = await freePort()
+  const flags = `--root . --env-file prod.env --env-file=./keys.txt -c 1 --host ${HOST} -p ${port}`.split(' ')
+  const bin = `${ROOT}/${require('../../package.json').bin.thronged}`
+  const command = run(t, [process.execPath, bin, ...flags], { dir: folder(t, files) })
+  const main = ({ throng, web }) =>
+    throng({
+      count: 1,
+      execArgv: ['--env-file=prod.env', '--env-file=keys.txt'],
+      worker() {
+        const site = require('thronged/webroot').webroot({ root: '.', static: true })
+        web(undefined, require('node:http').createServer(site))
+      },
+    })
+  const inCode = launch(t, main, { files })
+  await Promise.all([command.line('reload with'), inCode.listening()])
+  for (const app of [Object.assign(command, { port }), inCode])
+    for (const name of Object.keys(files))
+      assert.deepEqual([name, (await app.get(`/${name}`)).status], [name, hidden.includes(name) ? 404 : 200])
 })

@@ -1,10 +1,12 @@
 // Decides what a URL means under a root. Every decision rests on a file's real path, never on the URL alone.
 import { realpathSync } from 'node:fs'
 import { realpath, stat } from 'node:fs/promises'
-import { isAbsolute, join } from 'node:path'
+import { isAbsolute, join, posix } from 'node:path'
+import { attempt } from '../../kit/attempt'
+import { namedEnvFiles } from '../../kit/env-files'
 import { fileOfModule } from '../../kit/modules'
 import { firstMain } from '../../node/main-module'
-import { isCopyOfPage } from './copies'
+import { isCopy } from './copies'
 import { matcherOf, pathWithin } from './rules'
 import { SCRIPT } from './script'
 
@@ -21,9 +23,13 @@ export function pathOf(url: string): string | 400 {
   }
 }
 
+/** Profiles, heap snapshots and Node's diagnostic reports, which hold the app's secrets. */
+const DIAGNOSTICS = /\.(heapsnapshot|(cpu|heap)profile)\b|(^|\/)report\.\d{8}\.\d{6}\./i
+
 /** Covers `..`, and so everything outside the root. */
 function isHidden(path: string): boolean {
-  return isAbsolute(path) || /(^|\/)(\.|node_modules(\/|$))/i.test(path.replace(/^\.well-known(\/|$)/, ''))
+  if (isAbsolute(path) || DIAGNOSTICS.test(path)) return true
+  return /(^|\/)(\.|node_modules(\/|$))/i.test(path.replace(/^\.well-known(\/|$)/, ''))
 }
 
 /** The real paths of the file that Node was started with, and of the one loaded as main since. */
@@ -38,6 +44,8 @@ export class Site {
   private readonly forbids: (path: string) => boolean
   private readonly excludes: (path: string) => boolean
   private readonly entries = entryFiles()
+  /** From the root, in lower case. */
+  private readonly envFiles: string[]
 
   constructor(
     givenRoot: string,
@@ -48,6 +56,9 @@ export class Site {
     this.root = realpathSync.native(givenRoot)
     this.forbids = matcherOf('forbids', forbids, givenRoot, this.warnings)
     this.excludes = matcherOf('excludes', excludes, givenRoot, this.warnings)
+    this.envFiles = namedEnvFiles()
+      .flatMap((file) => [file, attempt(() => realpathSync.native(file)) ?? file])
+      .map((file) => pathWithin(this.root, file).toLowerCase())
   }
 
   async find(path: string): Promise<Found | 403 | 404> {
@@ -69,13 +80,18 @@ export class Site {
       .catch(() => undefined)
     if (!file) return 404
     const real = pathWithin(this.root, file)
-    if (isHidden(real) || this.entries.includes(file)) return 404
+    if (isHidden(real) || this.entries.includes(file) || this.envFiles.includes(real.toLowerCase())) return 404
     if (this.forbids(real)) return 403
     const stats = await stat(file).catch(() => undefined)
     if (!stats?.isFile()) return stats?.isDirectory() ? 'folder' : 404
-    if (this.excludes(real) || !(SCRIPT.test(real) || (await isCopyOfPage(file))))
-      return { kind: 'asset', file, path: real }
+    const isExcluded = this.excludes(real)
+    const isSecret = (name: string): boolean => {
+      const other = posix.join(posix.dirname(real), name)
+      return this.forbids(other) || this.envFiles.includes(other.toLowerCase())
+    }
+    if (await isCopy(file, isSecret, !isExcluded && !SCRIPT.test(real))) return 404
+    if (isExcluded || !SCRIPT.test(real)) return { kind: 'asset', file, path: real }
     // A link to a page is neither run under an asset's name nor sent.
-    return SCRIPT.test(real) && SCRIPT.test(path) && !this.excludes(path) ? { kind: 'page', file, path: real } : 404
+    return SCRIPT.test(path) && !this.excludes(path) ? { kind: 'page', file, path: real } : 404
   }
 }

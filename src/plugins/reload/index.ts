@@ -1,5 +1,5 @@
-import type { Cluster, Plugin, Self } from '../../contract'
-import { requireEnvFile } from '../../kit/env-files'
+import type { Cluster, Fork, Plugin, Self } from '../../contract'
+import { ENV_FILES_VARIABLE, requireEnvFile, takeEnvFiles } from '../../kit/env-files'
 import { withGuards } from '../../kit/guards'
 import { invalid, missingUnit } from '../../kit/readers'
 import { interceptSignal } from '../../node/signals'
@@ -48,6 +48,8 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
       checkSettings(cluster, settings)
       for (const name of ['grace', 'timeout'] as const)
         for (const warning of missingUnit(`reload ${name}`, options?.[name])) cluster.log.warn(warning)
+      // Before the reloader, whose hook takes `--env-file` out of a fork's flags.
+      cluster.beforeFork((fork) => nameEnvFiles(fork, settings.env))
       reloader = new Reloader(cluster, settings)
       // The log has the reason if it fails.
       for (const signal of settings.signals) process.on(signal, () => reloader?.now().catch(() => {}))
@@ -73,6 +75,12 @@ export function reload(options?: ReloadOptions): ReloadPlugin {
 function setUpWorker(self: Self): void {
   reportEnvFiles(self)
   confirmHandover(self)
+}
+
+/** For webroot, which must not serve them. */
+function nameEnvFiles({ env, execArgv }: Fork, listed: readonly string[]): void {
+  const paths = [...listed, ...takeEnvFiles(execArgv).files.map(({ path }) => path)]
+  if (paths.length > 0) env[ENV_FILES_VARIABLE] = JSON.stringify(paths)
 }
 
 function checkSettings(cluster: Cluster, { signals, surge, batch, env }: ReloadSettings): void {
