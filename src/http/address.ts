@@ -9,6 +9,8 @@ export type ListenAddress = { port: number } | { path: string } | { fd: number }
 
 /** systemd's first activated socket. */
 const ACTIVATED_FD = 3
+/** A URL, a folder, or a port with a slash beside it, as in `8080/`, `8080/tcp`, `host:8080/api` and `/8080`. */
+const NO_SOCKET_PATH = /:\/\/|[/\\]$|^\/\d+$|^([^/\\]*:)?\d+[/\\](?!.*\.sock)/
 
 export function readAddress(listen: unknown): ListenAddress {
   if (given(listen) !== undefined) return parse('serve listen', listen)
@@ -21,7 +23,7 @@ function parse(name: string, typed: unknown): ListenAddress {
   const value = given(typed)
   if (typeof value === 'number' || /^[+-]?\d+$/.test(String(value))) return { port: port(name, value) as number }
   // Anything less like a path is more likely a mistyped port, which must not become a file.
-  if (typeof value === 'string' && /^\0|[/\\]|\.sock/.test(value) && !value.includes('://')) return { path: value }
+  if (typeof value === 'string' && /^\0|[/\\]|\.sock/.test(value) && !NO_SOCKET_PATH.test(value)) return { path: value }
   if (typeof value === 'object' && value !== null) {
     if (wrapsHandle(value) || 'listen' in value) return { handle: value }
     const fd = 'fd' in value ? integer(`${name} fd`, value.fd, 0) : undefined

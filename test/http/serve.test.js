@@ -51,6 +51,14 @@ test('a mistyped port is an error, and never a socket file', () => {
   }
 })
 
+test('a port with a slash beside it is an error, but a path with digits in it is not', () => {
+  const { readAddress } = require('../../dist/http/address')
+  for (const listen of ['24040/', '24040/tcp', '24040\\r', '/24040', ':24040/', 'localhost:24040/api', '/run/app/'])
+    assert.throws(() => readAddress(listen), /serve listen must be/, listen)
+  for (const path of ['./24040', '/run/24040', '2026/app.sock', '/2026/socket', '\0app', '\\\\.\\pipe\\app'])
+    assert.deepEqual(readAddress(path), { path })
+})
+
 test('listens on a handle', async (t) => {
   const app = launch(t, ({ throng, handler, announce }) =>
     throng(1, () => {
