@@ -1,13 +1,16 @@
 // Runs in the master: every figure is kept here, so a worker that dies or hangs changes nothing about a scrape.
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Cluster, WorkerInfo } from '../../contract'
+import { now } from '../../kit/clock'
 import { serveEndpoint } from '../../kit/endpoint'
-import type { Family } from './app'
-import { APP_CHANNEL } from './app'
+import { APP_CHANNEL, type Family } from './app'
 import { loadClients } from './client'
 import { type RecordBatch, recordsOf } from './protocol'
 import { Totals } from './totals'
 
 const LATENCY_BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30]
+/** A scrape shares the rendering of one that is still being answered, unless that began this long ago. */
+const LONGEST_SHARING = 1000
 
 /** Serves `/metrics`, and resolves to the function that counts a batch. */
 export async function servePrometheus(
@@ -52,12 +55,24 @@ export async function servePrometheus(
   })
   cluster.on('exit', ({ id }) => totals.forget(id))
 
+  async function render(): Promise<Buffer> {
+    // The scrapes that have arrived by now are read first, and so share this rendering.
+    await nextTurn()
+    const states = cluster.workers().map(({ state }) => state)
+    for (const state of ['starting', 'ready', 'stopping'])
+      workers.set({ state }, states.filter((one) => one === state).length)
+    return Buffer.from((await registry.metrics()) + totals.text())
+  }
+
+  let latest: { body: Promise<Buffer>; began: number; scrapes: number } | undefined
   await serveEndpoint(cluster, 'metrics', address, {
     async '/metrics'(response) {
-      const states = cluster.workers().map(({ state }) => state)
-      for (const state of ['starting', 'ready', 'stopping'])
-        workers.set({ state }, states.filter((one) => one === state).length)
-      const body = (await registry.metrics()) + totals.text()
+      if (!latest?.scrapes || now() - latest.began > LONGEST_SHARING)
+        latest = { body: render(), began: now(), scrapes: 0 }
+      const rendering = latest
+      rendering.scrapes++
+      response.once('close', () => rendering.scrapes--)
+      const body = await rendering.body
       response.writeHead(200, { 'Content-Type': registry.contentType }).end(body)
     },
   })
