@@ -14,10 +14,11 @@ function figure(pid, name) {
   return new RegExp(`^${name}:\\s*(\\d+)`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] * 1024
 }
 
-/** Resolves when `count` workers listen, and every process is capped. */
-async function launchCapped(t, main, { count = 1, env, ...options } = {}) {
+/** Resolves when `count` workers listen, and every process is capped. `descriptors` is each one's most. */
+async function launchCapped(t, main, { count = 1, env, descriptors, ...options } = {}) {
   const NODE_OPTIONS = '--max-old-space-size=100 --max-semi-space-size=8'
-  const app = launch(t, main, { ...options, env: { NODE_OPTIONS, ...env } })
+  const prefix = descriptors ? ['prlimit', `--nofile=${descriptors}`] : []
+  const app = launch(t, main, { ...options, prefix, env: { NODE_OPTIONS, ...env } })
   const workers = (await app.listening(count)).sort((a, b) => a.slot - b.slot)
   const pids = new Set([app.pid, ...workers.map(({ pid }) => pid)])
   for (const pid of pids) execFileSync('prlimit', [`--pid=${pid}`, `--data=${figure(pid, 'VmData') + HEADROOM}`])

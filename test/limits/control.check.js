@@ -3,7 +3,7 @@ const { join } = require('node:path')
 const { test } = require('node:test')
 const { connect } = require('../support/client')
 const { ctl, shortFolder } = require('../support/ctl')
-const { launch } = require('../support/launch')
+const { launch, until } = require('../support/launch')
 const { MB, launchCapped, skip } = require('./capped')
 
 const main = ({ throng, web }, socket) =>
@@ -61,4 +61,20 @@ test('a path of ten times 103 bytes is refused, and the cluster runs on', async 
   const app = launch(t, main, { data: 'folder/'.repeat(150) })
   await app.listening()
   await app.line('is longer than the 103 bytes')
+})
+
+test('ten times 256 idle connections leave the master able to fork, and are gone after 5 s', { skip }, async (t) => {
+  const path = join(shortFolder(t), 'own/socket')
+  const app = await launchCapped(t, main, { data: path, descriptors: 512 })
+  const idle = []
+  // These do not even close when they are refused.
+  const open = () => connect({ path, allowHalfOpen: true })
+  t.after(() => idle.map((socket) => socket.destroy()))
+  await app.tenTimes(async () => idle.push(...(await Promise.all(Array.from({ length: 256 }, open)))))
+  app.kill(app.workers[0])
+  await app.listening(2)
+  assert.doesNotMatch(app.stderr, /EMFILE/)
+  await until(() => idle.every((socket) => socket.readableEnded || socket.destroyed))
+  assert.match(idle[0].received, /no request came within 5000 ms/)
+  assert.equal((await ctl(t, app.dir, ['status', '--socket', path])).code, 0)
 })
