@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, rmdirSync, unlinkSync } from 'node:fs'
 import { connect, createServer, type Socket } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -28,7 +28,9 @@ export async function socketPair(): Promise<[Socket, Socket]> {
     // Both calls act at once, so the folder is gone before anything can interrupt.
     server.listen(path)
     near = connect(path).pause()
-    rmSync(folder, { recursive: true })
+    // A recursive removal would need a descriptor, and there may be none left.
+    attempt(() => unlinkSync(path))
+    rmdirSync(folder)
     const [[far]] = await Promise.all([once(server, 'connection'), once(near, 'connect')])
     return [near, far]
   } catch (error) {

@@ -3,12 +3,14 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex, pipeline } from 'node:stream'
 import { connect as connectTls, type TLSSocket } from 'node:tls'
+import { attempt } from '../../kit/attempt'
 import { logsConnectionIn } from '../../kit/logins'
 import { respondWith } from '../../kit/respond'
 import { type By, clientOf } from './choose'
 import { forward, headOf } from './forward'
 import { Links, LinksBySlot } from './links'
 import { fieldsOf, restoreOrigin } from './origin'
+import { ForwardQueue } from './pipelining'
 import { onProxyHeader, type ProxyHeader } from './proxy-header'
 import type { Router } from './router'
 
@@ -32,6 +34,7 @@ export class RoutedConnection {
   proxy: (ProxyHeader & { fields: unknown[] }) | undefined
   /** The latest response that a login's link has carried. */
   private lastForwarded: ServerResponse | undefined
+  private queue: ForwardQueue | undefined
   private ownLinks: LinksBySlot | undefined
   /** Set once a login has bound the connection to a worker. It has no `links` if that is this one. */
   private login: { links: Links | undefined } | undefined
@@ -71,12 +74,13 @@ export class RoutedConnection {
     const response = args[1] as ServerResponse
     if (this.login) this.lastForwarded = response
     const isContinued = event === 'request' && request.headers.expect !== undefined
-    try {
-      forward(request, response, { links, isContinued, closesWithLink: this.login !== undefined })
-    } catch {
-      // Node's client is stricter about a target than its server.
-      respondWith(response, 400)
-    }
+    const forwarding = { links, isContinued, closesWithLink: this.login !== undefined }
+    this.queue ??= new ForwardQueue(request.socket)
+    // Node's client is stricter about a target than its server.
+    this.queue.add(
+      response,
+      () => attempt(() => forward(request, response, forwarding)) ?? void respondWith(response, 400),
+    )
     return true
   }
 

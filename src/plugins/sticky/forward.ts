@@ -1,5 +1,11 @@
 // Runs in a worker: has another worker answer one request, and sends that answer on unchanged.
-import { type Agent, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http'
+import {
+  type Agent,
+  type ClientRequest,
+  request as httpRequest,
+  type IncomingMessage,
+  type ServerResponse,
+} from 'node:http'
 import { FORWARDED } from '../../kit/requests'
 import { pipeBody, respondWith } from '../../kit/respond'
 import { canWriteHeadsAsText, changeHead, writeInformational } from '../../node/http-hooks'
@@ -27,7 +33,8 @@ export interface Forwarding {
   closesWithLink: boolean
 }
 
-export function forward(request: IncomingMessage, response: ServerResponse, forwarding: Forwarding): void {
+/** Returns the request to the other worker. */
+export function forward(request: IncomingMessage, response: ServerResponse, forwarding: Forwarding): ClientRequest {
   Object.assign(request, { [FORWARDED]: true })
   const headers = pairsOf(request.rawHeaders).filter(([name]) => !HOP_BY_HOP.test(name))
   // HTTP/1.0 needs no Host, but the link speaks 1.1.
@@ -69,6 +76,7 @@ export function forward(request: IncomingMessage, response: ServerResponse, forw
   if (hasBody) request.on('end', () => onward.addTrailers(pairsOf(request.rawTrailers))).pipe(onward)
   // At once, so that it goes in one write. A second could meet a link that has been answered and closed, and fail.
   else onward.end(() => request.resume())
+  return onward
 }
 
 function statusLine({ statusCode, statusMessage }: Head): string {

@@ -18,6 +18,9 @@ export interface StickyOptions {
    *   chunks may be joined or split.
    * - `request.socket` shows the client's address and certificate, but may carry several clients' requests. A
    *   connection with an NTLM or Negotiate login has a socket of its own, and stays with one worker.
+   * - Of one connection's pipelined requests, 16 are forwarded at a time.
+   * - If the other worker dies or destroys the socket, the client gets a 502.
+   * - A client that shuts down its sending side early gets no response.
    * - The first request must come within 10 s. Forwarding uses about 200 bytes of `maxHeaderSize`, plus a client's
    *   certificate.
    * - `TMPDIR` or `/dev/shm` must be writable.
