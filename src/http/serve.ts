@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Cluster, Duration } from '../contract'
 import { builtin } from '../kit/builtin'
 import { LONGEST_TIMER } from '../kit/clock'
+import { spareDescriptors } from '../kit/descriptors'
 import { optionsOf } from '../kit/known-options'
 import { processLog } from '../kit/log'
 import { duration, integer, invalid, text } from '../kit/readers'
@@ -105,6 +106,7 @@ async function listenPastStaleFile(path: string, listen: () => Promise<unknown>)
 function serveInMaster(cluster: Cluster, server: Server): number {
   const connections = new Connections()
   let drained: Promise<void> | undefined
+  server.maxConnections ??= spareDescriptors()
   connections.watch(server)
   cluster.once('stopping', () => {
     connections.beginDrain([server])

@@ -1,4 +1,5 @@
 const assert = require('node:assert/strict')
+const { readdirSync } = require('node:fs')
 const net = require('node:net')
 const { test } = require('node:test')
 const { slotOf } = require('../../dist/plugins/sticky/choose')
@@ -61,8 +62,8 @@ const sticky = ({ throng, web, say, gate }, { by, count }) =>
     worker: (id) => (id > count ? gate('never') : web()),
   })
 
-async function startSticky(t, by, count = 2) {
-  const app = await launchCapped(t, sticky, { count, data: { by, count } })
+async function startSticky(t, by, count = 2, descriptors = undefined) {
+  const app = await launchCapped(t, sticky, { count, descriptors, data: { by, count } })
   await app.line('started')
   return app
 }
@@ -77,7 +78,7 @@ test('a full worker takes none of ten times the backlog, and serves again when i
       },
     }),
   )
-  const descriptors = () => require('node:fs').readdirSync(`/proc/${app.workers[0].pid}/fd`).length
+  const descriptors = () => readdirSync(`/proc/${app.workers[0].pid}/fd`).length
   const before = descriptors()
   const sockets = []
   await app.tenTimes(async () => {
@@ -147,4 +148,88 @@ test('a request head of ten times 16 KB gets 431 where sticky reads it', { skip 
       assert.match(await socket.ended, /^HTTP\/1.1 431/)
     }
   })
+})
+
+const descriptorsOf = (pid) => readdirSync(`/proc/${pid}/fd`).length
+
+test('3000 pipelined requests with different cookies are answered in order, over few links', { skip }, async (t) => {
+  const app = await startSticky(t, { cookie: 'user' }, 2, 1024)
+  const pids = [app.pid, ...app.workers.map(({ pid }) => pid)]
+  const before = pids.map(descriptorsOf)
+  const users = Array.from({ length: 3000 }, (_, user) => `user${user}`)
+  const pipelined = (path) =>
+    users.map((user) => `GET ${path} HTTP/1.1\r\nHost: a\r\nCookie: user=${user}\r\n\r\n`).join('')
+  const socket = await connect(app.port)
+  socket.write(pipelined('/') + REQUEST)
+  assert.equal((await app.get()).status, 200)
+  const slots = [...(await socket.ended).matchAll(/"slot":(\d)/g)].map(([, slot]) => Number(slot))
+  assert.deepEqual(
+    slots,
+    [...users, HOST].map((client) => slotOf(client, 2)),
+  )
+  const growth = () => Math.max(...pids.map((pid, at) => descriptorsOf(pid) - before[at]))
+  assert.ok(growth() <= 20, `${growth()}`)
+
+  // Each of these holds its links until its client leaves, and no longer.
+  await app.tenTimes(async () => {
+    const leaving = await connect(app.port)
+    leaving.write(pipelined('/endless').slice(0, 20_000))
+    await until(() => leaving.received.includes('begun'))
+    leaving.destroy()
+  })
+  await until(() => growth() <= 20)
+  // A link that was asked for may still be in the making, and has a folder for that instant. One left behind would stay.
+  await until(() => !readdirSync(app.dir).some((name) => name.startsWith('thronged-')))
+  assert.equal(app.stderr, '')
+})
+
+test('with 1024 descriptors and ten times as many clients of a hung sticky worker, the master forks', {
+  skip,
+}, async (t) => {
+  const app = await startSticky(t, undefined, 3, 1024)
+  process.kill(app.workers[1].pid, 'SIGSTOP')
+  const flood = new Flood(t, app.port, REQUEST)
+  await app.tenTimes(() => flood.add(1000, 400))
+  for (const localAddress of LOOPBACK.filter((address) => slotOf(address, 3) !== 1).slice(0, 50))
+    assert.equal((await app.get('/', { localAddress })).json.slot, slotOf(localAddress, 3))
+  const children = () =>
+    require('node:fs').readFileSync(`/proc/${app.pid}/task/${app.pid}/children`, 'utf8').trim().split(' ')
+  app.kill(app.workers[0])
+  await until(() => children().length === 3 && !children().includes(String(app.workers[0].pid)))
+  assert.doesNotMatch(app.stderr, /EMFILE/)
+})
+
+test('of ten times the upgrades of 48 KB that may wait for a hung sticky worker, the excess is closed', {
+  skip,
+}, async (t) => {
+  const main = ({ throng, web, say }) =>
+    throng({
+      count: 2,
+      plugins: [require('thronged/sticky').sticky({ by: { cookie: 'user' } })],
+      master: (cluster) => cluster.on('started', () => setImmediate(say, 'started')),
+      worker: () => web().on('upgrade', (_request, socket) => socket.destroy()),
+    })
+  const app = await launchCapped(t, main, { count: 2 })
+  await app.line('started')
+  process.kill(app.workers[1].pid, 'SIGSTOP')
+  const head = 'GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: a\r\n\r\n'
+  const flood = new Flood(t, app.port, head + 'x'.repeat(48 * 1024))
+  await app.tenTimes(() => flood.add(600, 1000))
+  assert.ok(flood.open.size > 500, `${flood.open.size}`)
+})
+
+test('a master that serves too can fork, after ten times the connections that it has room for', { skip }, async (t) => {
+  const main = ({ throng, handler, announce }) => {
+    const server = require('node:http').createServer(handler)
+    const listens = require('node:cluster').isWorker ? announce(server) : server
+    const serving = require('thronged/serve').serve(listens, { listen: 0, host: '127.0.0.1' })
+    throng({ count: 1, master: serving, worker: serving })
+  }
+  const app = await launchCapped(t, main, { descriptors: 1024 })
+  process.kill(app.workers[0].pid, 'SIGSTOP')
+  const flood = new Flood(t, app.port, '')
+  await app.tenTimes(() => flood.add(400, 1024 - 640))
+  app.kill(app.workers[0])
+  await app.listening(2)
+  assert.doesNotMatch(app.stderr, /EMFILE/)
 })

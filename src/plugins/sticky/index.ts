@@ -40,7 +40,7 @@ const readBy = reader<By>("'ip', { header: 'x-forwarded-for' } or { cookie: 'nam
 /**
  * Sends each client to the same slot, across reloads and reforks. While a slot has no worker, up to 1000 connections
  * wait for up to 10 s, and then another worker serves them. Once a hung worker has 10,000 that it has not taken, more
- * are closed.
+ * are closed. Both limits are lower where the master would run out of descriptors.
  */
 export function sticky(options?: StickyOptions): Plugin {
   const by = readBy('sticky by', optionsOf('sticky', options, ['by']).by) ?? 'ip'

@@ -1,6 +1,7 @@
 // Runs in the master: takes connections from the worker that accepted them to the one they belong to.
 import type { Cluster, WorkerInfo } from '../../contract'
 import { every, now } from '../../kit/clock'
+import { spareDescriptors } from '../../kit/descriptors'
 import { textOf } from '../../kit/log'
 import { Questions } from '../../kit/questions'
 import { socketPair } from '../../kit/socket-pair'
@@ -18,6 +19,8 @@ const LONGEST_WITHOUT_SERVER = 10_000
 const MOST_WAITING = 1000
 /** Past this many that one worker has not taken yet, as when it hangs, its connections are closed. */
 const MOST_SENT = 10_000
+/** Toward `MOST_SENT`, a connection counts once more for each so many characters that were read from it. */
+const HEAD_UNIT = 4096
 
 /** A connection on its way to a worker. */
 interface Transfer {
@@ -42,7 +45,17 @@ export function dispatchConnections(cluster: Cluster): void {
   const adoptions = new Questions<true>()
   /** How many of those each worker has. */
   const untaken = new Map<number, { count: number }>()
+  /** The last link that each worker has asked for. Its next is made after that, so that a burst takes no descriptors. */
+  const lastLinks = new Map<number, Promise<void>>()
+  const descriptors = spareDescriptors()
   let stopping = false
+
+  /** Each queue may take three quarters of the descriptors that the others leave, so that a full one starves no other. */
+  function hasRoom(length: number, most: number): boolean {
+    const held = [...untaken.values()].reduce((sum, { count }) => sum + count, waiting.size)
+    // `held` includes this queue, so three times what is free comes to three quarters.
+    return length < Math.min(most, 3 * (descriptors - held))
+  }
 
   function dispatch(transfer: Transfer): void {
     const rank = ({ state, slot }: WorkerInfo): number => Number(state === 'ready') * 2 + Number(slot === transfer.slot)
@@ -56,7 +69,7 @@ export function dispatchConnections(cluster: Cluster): void {
     if (!stopping && (target ? awaitsOwner(transfer) && !transfer.isOverdue : !isAbandoned)) {
       // One that waits already keeps its place, and its time limit.
       if (waiting.has(transfer)) return
-      if (waiting.size < MOST_WAITING)
+      if (hasRoom(waiting.size, MOST_WAITING))
         return void waiting.set(
           transfer,
           every(LONGEST_WAIT, () => dispatch(Object.assign(transfer, { isOverdue: true }))),
@@ -64,7 +77,7 @@ export function dispatchConnections(cluster: Cluster): void {
     }
     waiting.get(transfer)?.()
     waiting.delete(transfer)
-    if (!target || (untaken.get(target.id)?.count ?? 0) >= MOST_SENT) transfer.close()
+    if (!target || !hasRoom(untaken.get(target.id)?.count ?? 0, MOST_SENT)) transfer.close()
     else void sendTo(target, transfer)
   }
 
@@ -73,9 +86,10 @@ export function dispatchConnections(cluster: Cluster): void {
     const send = (ref: number): void => void channel.send(worker, { ...transfer.message, ref }, transfer.handle)
     const sent = untaken.get(worker.id) ?? { count: 0 }
     untaken.set(worker.id, sent)
-    sent.count++
+    const weight = 1 + Math.floor((transfer.message.head?.length ?? 0) / HEAD_UNIT)
+    sent.count += weight
     const isTaken = await adoptions.ask(send, { of: worker.id })
-    sent.count--
+    sent.count -= weight
     if (isTaken) transfer.close()
     else dispatch(transfer)
   }
@@ -101,9 +115,10 @@ export function dispatchConnections(cluster: Cluster): void {
   ): Promise<void> {
     try {
       const [near, far] = await socketPair()
-      void giveToWorker(cluster, asker, near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
+      const given = giveToWorker(cluster, asker, near, (handle) => channel.send(asker, { kind: 'linked', ref }, handle))
       const message = { kind: 'adopt', server, isLink: true, origin } as const
       dispatch({ slot, message, handle: handleOf(far), close: () => far.destroy() })
+      await given
     } catch (error) {
       cluster.log.error(`sticky could not join two workers: ${textOf(error)}`)
       void channel.send(asker, { kind: 'linked', ref })
@@ -114,6 +129,7 @@ export function dispatchConnections(cluster: Cluster): void {
   cluster.on('exit', ({ id }) => {
     servers.delete(id)
     untaken.delete(id)
+    lastLinks.delete(id)
     adoptions.answerAll(undefined, id)
   })
   cluster.on('stopping', () => {
@@ -125,8 +141,13 @@ export function dispatchConnections(cluster: Cluster): void {
       servers.set(worker.id, (servers.get(worker.id) ?? new Set<string>()).add(message.server))
       // A worker can be ready before it listens.
       dispatchWaiting()
-    } else if (message.kind === 'link') void link(message, worker)
-    else if (message.kind === 'adopted') adoptions.answer(message.ref, true)
+    } else if (message.kind === 'link') {
+      const previous = lastLinks.get(worker.id) ?? Promise.resolve()
+      lastLinks.set(
+        worker.id,
+        previous.then(() => link(message, worker)),
+      )
+    } else if (message.kind === 'adopted') adoptions.answer(message.ref, true)
     else if (message.kind === 'pass') {
       const { slot, server, head } = message
       const handle = received as Handle
