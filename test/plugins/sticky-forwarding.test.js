@@ -127,6 +127,7 @@ describe('sticky by cookie', { concurrency: 3 }, () => {
       (path) => `HEAD /${path} HTTP/1.1\r\nconnection: close\r\nHost: a`,
       (path) => `POST /${path} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nConnection: close`,
       (path) => `GET /${path} HTTP/1.0\r\nx-thronged-origin: mine`,
+      (path) => `GET /${path} HTTP/1.1\r\nTrailer: X-Sum\r\nHost: a\r\ntrailer: b\r\nConnection: close`,
     ]
     const comparable = (text) => text.replace(/^(connection|keep-alive):.*\r\n/gim, '')
     // Either worker may accept, so about half of these are forwarded.

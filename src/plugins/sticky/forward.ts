@@ -9,7 +9,7 @@ import {
 import { FORWARDED } from '../../kit/requests'
 import { pipeBody, respondWith } from '../../kit/respond'
 import { canWriteHeadsAsText, changeHead, writeInformational } from '../../node/http-hooks'
-import { type Header, HOP_BY_HOP, lineOf, pairsOf } from './headers'
+import { type Header, HOP_BY_HOP, lineOf, NOT_CARRIED, pairsOf } from './headers'
 import { originHeader } from './origin'
 
 type Head = Pick<IncomingMessage, 'statusCode' | 'statusMessage'>
@@ -36,7 +36,8 @@ export interface Forwarding {
 /** Returns the request to the other worker. */
 export function forward(request: IncomingMessage, response: ServerResponse, forwarding: Forwarding): ClientRequest {
   Object.assign(request, { [FORWARDED]: true })
-  const headers = pairsOf(request.rawHeaders).filter(([name]) => !HOP_BY_HOP.test(name))
+  const leftOut = 'transfer-encoding' in request.headers ? HOP_BY_HOP : NOT_CARRIED
+  const headers = pairsOf(request.rawHeaders).filter(([name]) => !leftOut.test(name))
   // HTTP/1.0 needs no Host, but the link speaks 1.1.
   if (request.headers.host === undefined) headers.push(['Host', ''])
   const hasBody = 'content-length' in request.headers || 'transfer-encoding' in request.headers
@@ -46,7 +47,7 @@ export function forward(request: IncomingMessage, response: ServerResponse, forw
     agent: forwarding.links,
     method: request.method,
     path: request.url,
-    headers: [originHeader(request, HOP_BY_HOP), ...headers].flat(),
+    headers: [originHeader(request, leftOut), ...headers].flat(),
     maxHeaderSize: 2 ** 20,
   })
   onward.maxHeadersCount = 0

@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import { builtin } from '../../kit/builtin'
-import { type Header, HOP_BY_HOP, pairsOf } from './headers'
+import { type Header, NOT_CARRIED, pairsOf } from './headers'
 
 /** Tells the other worker who the client is. It is believed on private links alone. */
 const ORIGIN = 'x-thronged-origin'
@@ -67,10 +67,12 @@ function replaceHeaders(request: IncomingMessage, wanted: Header[]): void {
   for (const name of joined.keys()) for (const object of [headers, headersDistinct]) delete object[name]
   for (const [typed, value] of wanted) {
     const name = typed.toLowerCase()
-    const values = [...(Object.hasOwn(headersDistinct, name) ? (headersDistinct[name] ?? []) : []), value]
+    const values = (Object.hasOwn(headersDistinct, name) && headersDistinct[name]) || []
+    values.push(value)
     headersDistinct[name] = values
-    headers[name] = HOP_BY_HOP.test(name) || name === ORIGIN ? values.join(', ') : joined.get(name)
   }
+  for (const [name, values] of Object.entries(headersDistinct))
+    headers[name] = NOT_CARRIED.test(name) || name === ORIGIN ? values?.join(', ') : joined.get(name)
   request.rawHeaders = wanted.flat()
 }
 
