@@ -3,12 +3,16 @@ import type { IncomingHttpHeaders } from 'node:http'
 
 export type By = 'ip' | { header: string } | { cookie: string }
 
+/** An address as proxies write it, perhaps with a port: `192.0.2.7:50001`, `[::1]:50001` or Forwarded's `for="[::1]"`. */
+const ADDRESS = /(?:^|\bfor=)"?(?:((?:::ffff:)?\d{1,3}(?:\.\d{1,3}){3})|\[([\da-f:.]+)\])(?::\d+)?"?(?:;|$)/i
+
 /** What identifies the client, where the request has it. */
 export function clientOf(by: Exclude<By, 'ip'>, headers: IncomingHttpHeaders): string | undefined {
   if ('header' in by) {
     // Each proxy appends to such a header, so the client comes first.
     const [first = ''] = String(headers[by.header] ?? '').split(',')
-    return first.trim() || undefined
+    const [, ipv4, ipv6] = ADDRESS.exec(first.trim()) ?? []
+    return ipv4 ?? ipv6 ?? (first.trim() || undefined)
   }
   const pair = headers.cookie?.split(';').find((cookie) => cookie.trimStart().startsWith(`${by.cookie}=`))
   return pair?.slice(pair.indexOf('=') + 1).trim() || undefined

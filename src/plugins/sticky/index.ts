@@ -10,8 +10,12 @@ import { route } from './worker'
 
 export interface StickyOptions {
   /**
-   * What tells clients apart: their address (the default), a request header's first value, or a cookie. Where the app
-   * parses the PROXY protocol, the address is the one in that header, and the app still gets the header.
+   * What tells clients apart: their address (the default), a request header's first value, or a cookie. A port
+   * after an address in that header is left out.
+   *
+   * `'ip'` never reads a PROXY header, so all of a proxy's clients reach one worker. Where the app parses the PROXY
+   * protocol, choose a header or a cookie: a request that lacks it goes by the address in the PROXY header, which the
+   * app still gets.
    *
    * By header or cookie, one worker forwards HTTP/1 requests to another. Other servers go by address, with a warning.
    * - A well-formed HTTP/1.1 response keeps its status, headers and body, except for `Connection` and `Keep-Alive`. Its
