@@ -220,6 +220,13 @@ test('any garbage after good frames is at most one error', () =>
     assert.ok(errors.length === 1 || (errors.length === 0 && messages.length > sent.length))
   }))
 
+test('garbage reads the same in any split of its bytes', () =>
+  holds(fc.uint8Array(), fc.nat(12), fc.nat(), async (garbage, length, cut) => {
+    const bytes = Buffer.concat([Buffer.from([0, 0, 0, length]), garbage])
+    const at = cut % bytes.length
+    assert.deepEqual(await read([bytes.subarray(0, at), bytes.subarray(at)]), await read([bytes]))
+  }))
+
 test('a frame past the limit is refused on its header, also with no error listener', async () => {
   assert.match((await read([Buffer.from([255, 255, 255, 255])])).errors[0], /must have 1 to 16777216 bytes/)
   const stream = new PassThrough()

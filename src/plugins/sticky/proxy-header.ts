@@ -35,11 +35,14 @@ export function parseProxyHeader(data: Buffer): ProxyHeader | 'incomplete' | und
 export function onProxyHeader(socket: Socket, listener: (header: ProxyHeader) => void): void {
   const { push } = socket
   let seen: Buffer | undefined = Buffer.alloc(0)
+  let length = 0
   socket.push = (chunk: Buffer | null, encoding) => {
     if (seen && chunk) {
-      const data = Buffer.concat([seen, chunk])
-      const header = parseProxyHeader(data)
-      seen = header === 'incomplete' ? data : undefined
+      // With room to spare, so that a header which comes byte by byte is not copied for each.
+      if (length + chunk.length > seen.length) seen = Buffer.concat([seen], 2 * length + chunk.length)
+      length += chunk.copy(seen, length)
+      const header = parseProxyHeader(seen.subarray(0, length))
+      if (header !== 'incomplete') seen = undefined
       if (typeof header === 'object') listener(header)
     }
     return push.call(socket, chunk, encoding)
