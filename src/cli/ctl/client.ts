@@ -1,7 +1,8 @@
 // Sends one request to a master, and reads its replies.
 
 import { connect } from 'node:net'
-import { createInterface } from 'node:readline'
+import type { Readable } from 'node:stream'
+import { attempt } from '../../kit/attempt'
 import { after } from '../../kit/clock'
 import { withAddress } from '../../plugins/control/paths'
 import type { ControlReply, Request, Status } from '../../plugins/control/protocol'
@@ -32,15 +33,16 @@ export function ask(
     }
     let last: ControlReply | undefined
     const cancel = after(timeout, () => fail(new TimeoutFailure(`the master did not answer within ${timeout} ms`)))
-    const lines = createInterface({ input: socket }).on('error', () => {})
-    lines.on('line', (line) => {
+    onLines(socket, (line) => {
+      const reply = attempt(() => JSON.parse(line) as ControlReply | null)
+      if (!reply || typeof reply !== 'object')
+        return fail(new Failure(`what listens at ${path} is no master of thronged's`))
       try {
-        const reply = JSON.parse(line) as ControlReply
         if ('step' in reply) onStep?.(reply.step)
         else if ('part' in reply) onPart?.(Buffer.from(reply.part, 'base64'))
         else last = reply
       } catch (error) {
-        fail(error instanceof SyntaxError ? new Failure(`what listens at ${path} is no master of thronged's`) : error)
+        fail(error)
       }
     })
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
@@ -55,6 +57,17 @@ export function ask(
       else reject(new Failure('the master closed the connection before it had answered'))
     })
     socket.write(`${JSON.stringify(request)}\n`)
+  })
+}
+
+/** A newer Node's readline would also end a line at U+2028 and U+2029, which JSON leaves unescaped. */
+function onLines(input: Readable, listener: (line: string) => void): void {
+  let unfinished = ''
+  input.setEncoding('utf8').on('data', (chunk: string) => {
+    const lines = chunk.split('\n')
+    lines[0] = unfinished + lines[0]
+    unfinished = lines.pop() as string
+    for (const line of lines) listener(line)
   })
 }
 
