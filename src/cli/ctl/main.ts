@@ -7,14 +7,12 @@ import { oneLine, outliveLogReader } from '../../kit/log'
 import { signalNumber } from '../../kit/readers'
 import type { Request } from '../../plugins/control/protocol'
 import { packageVersion } from '../args'
-import type { ClusterSelector } from './choose'
-import { findMaster, noticeFor, unitPid } from './choose'
+import { type ClusterSelector, findMaster, noticeFor, unitPid } from './choose'
 import { ask, askStatus } from './client'
 import type { Master } from './discover'
 import { paint, showClusters, showHottest, showStatus, workerCount } from './display'
 import { EXIT, Failure } from './failure'
-import type { Action } from './flags'
-import { CTL_USAGE, readCall } from './flags'
+import { type Action, CTL_USAGE, readCall } from './flags'
 import { currentFolder, isBesideFolderOf } from './folder'
 import { listClusters } from './list'
 import { isAlive, Waiter } from './wait'
@@ -32,8 +30,7 @@ async function main(): Promise<void> {
   if (call === 'version') return console.log(packageVersion())
   const { action, target, json, warning } = call
   notify(warning)
-  const print = <T>(value: T, show: (value: T) => string): void =>
-    console.log(json ? JSON.stringify(value, null, 2) : show(value))
+  const print = <T>(value: T, show: (value: T) => string): void => console.log(json ? jsonOf(value) : show(value))
 
   if (action.command === 'list') return print(await listClusters(), showClusters)
   if (action.command === 'wait') return wait(target, action.timeout)
@@ -46,6 +43,12 @@ async function main(): Promise<void> {
     notify(noticeFor(master))
     await act(master, action)
   }
+}
+
+/** JSON.stringify leaves the control characters above U+007E as they are, and a terminal obeys some of them. */
+function jsonOf(value: unknown): string {
+  const escaped = (character: string): string => `\\u00${character.charCodeAt(0).toString(16)}`
+  return JSON.stringify(value, null, 2).replace(/[\x7f-\x9f]/g, escaped)
 }
 
 function readCallOrFail(): ReturnType<typeof readCall> {
