@@ -17,8 +17,8 @@ export interface WatchOptions {
   /** Files and folders to watch. Default: the entry file's folder. */
   paths?: string | readonly string[] | undefined
   /**
-   * What to ignore besides `node_modules`, logs, temporary files and hidden files other than `.env`: names, paths,
-   * globs with `*`, `**` and `?`, RegExps, or functions of the absolute path.
+   * What to ignore besides `node_modules`, logs, profiles, temporary files and hidden files other than `.env`: names,
+   * paths, globs with `*`, `**` and `?`, RegExps, or functions of the absolute path.
    */
   ignore?: Ignored | readonly Ignored[] | undefined
   /** Time from the last change to the reload. Default: `'100ms'`. */
@@ -32,9 +32,12 @@ interface Chokidar {
   watch(paths: string[], options: object): NodeJS.EventEmitter & { close(): Promise<void> }
 }
 
-/** Dependencies, logs, anything hidden but .env files, and what editors write beside a file. `a.log.js` is no log. */
+/**
+ * Dependencies, logs, anything hidden but .env files, what editors write beside a file, and the profiles and snapshots
+ * of throngctl and Node. `a.log.js` is no log.
+ */
 const ALWAYS_IGNORED =
-  /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?(?<!\.[cm]?[jt]sx?)|pid|sw[opx]|tmp)|~)$/
+  /(^|\/)(node_modules|logs?|\.(?!env(\.[^/]*)?$)[^/]*)(\/|$)|(\.(log(\.[^/]*)?(?<!\.[cm]?[jt]sx?)|pid|sw[opx]|tmp|(cpu|heap)profile|heapsnapshot)|~)$/
 
 /**
  * Reloads when files change, with the options of `reload()` if that is listed too. Needs the package `chokidar`. An app

@@ -19,6 +19,8 @@ import { isAlive, Waiter } from './wait'
 
 /** The master closes its connections an instant before its process ends. `stop` waits this long for that end. */
 const EXIT_TIMEOUT = 1000
+/** Seconds by which a whole profile may be shorter than was asked, since the profiler has a clock of its own. */
+const PROFILE_TOLERANCE = 0.1
 
 const onStep = (step: string): void => console.log(oneLine(step))
 const succeed = (text: string): void => console.log(paint('green', text))
@@ -71,7 +73,11 @@ async function act(master: Master, action: Action): Promise<void> {
       return stop(master)
     case 'profile': {
       const file = await save(socket, action, 'cpuprofile')
-      return console.log(`${showHottest(JSON.parse(readFileSync(file, 'utf8')))}\n\nsaved ${file}`)
+      const profile = JSON.parse(readFileSync(file, 'utf8'))
+      const seconds = (profile.endTime - profile.startTime) / 1e6
+      if (seconds < action.seconds - PROFILE_TOLERANCE)
+        notify(`the profile was cut short after ${seconds.toFixed(1)} of ${action.seconds} s, since its worker stopped`)
+      return console.log(`${showHottest(profile)}\n\nsaved ${file}`)
     }
     case 'heap':
       return console.log(`saved ${await save(socket, action, 'heapsnapshot')}`)
