@@ -11,7 +11,7 @@ import { AppPort } from './port'
 export async function runApp(file: string, command: Command, self: Self): Promise<void> {
   process.argv.splice(2, Infinity, ...command.appArgs)
   const port = new AppPort(command, self)
-  const servable = servableOf(await loadMain(fileOfModule(file) ?? file), self.log)
+  const servable = servableOf(await loadMain(fileOfModule(file) ?? file, self.signal), self.log)
   if (command.listen && !servable && !port.appListens())
     throw new Error(`thronged: --listen needs ${basename(file)} to export a server, a request handler or an app`)
   if (!servable || command.listen === false) return

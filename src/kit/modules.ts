@@ -1,9 +1,10 @@
 // Finds and loads users' modules and optional peers.
-import { dirname, resolve } from 'node:path'
+import { dirname, extname, join, resolve } from 'node:path'
 import { attempt } from './attempt'
 import { builtin } from './builtin'
+import { readText } from './files'
 import { textOf } from './log'
-import { absolutePath } from './origin'
+import { absolutePath, ancestorsOf } from './origin'
 import { reader } from './readers'
 
 /** Node's own `require`, for absolute paths. In a bundle, the `require` of this file is the bundler's. */
@@ -30,6 +31,19 @@ export const modulePlace = reader('the path of a module, from the working direct
 export function modulePath(name: string, value: unknown): string | undefined {
   const place = modulePlace(name, value)
   return place && fileOfModule(place)
+}
+
+/** Whether `require` can compile the file, and neither its extension nor its package makes it an ES module. */
+export function isCommonJs(file: string): boolean {
+  const extension = extname(file)
+  if (/^\.[cm][jt]s$/.test(extension)) return extension.startsWith('.c')
+  if (extension && !nodeRequire().extensions[extension]) return false
+  return !isInEsPackage(file)
+}
+
+export function isInEsPackage(file: string): boolean {
+  const folder = ancestorsOf(dirname(file)).find((above) => readText(join(above, 'package.json')))
+  return attempt(() => folder && JSON.parse(readText(join(folder, 'package.json'))).type) === 'module'
 }
 
 export function importFile(path: string): Promise<unknown> {

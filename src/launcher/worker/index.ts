@@ -5,7 +5,7 @@ import { after } from '../../kit/clock'
 import { onExit } from '../../kit/exit'
 import { ownSlot } from '../../kit/slot'
 import { reportOf } from '../../node/crash-reports'
-import { loadMain } from '../../node/main-module'
+import { isAbortedBy, loadMain, RAISED_BY_NODE } from '../../node/main-module'
 import { interceptSignal } from '../../node/signals'
 import { leaveDyingMaster } from '../../node/worker-record'
 import { PROTOCOL, PROTOCOL_VARIABLE, protocolMismatch, toMaster, toWorker } from '../../protocol'
@@ -52,12 +52,15 @@ export async function runWorker(
     traffic.afterListens(() => void toMaster.send(process, { type: 'booted', running }))
   const cancel = after(BOOT_TIME, () => reportBoot(true))
   try {
-    const result = await (typeof main === 'string' ? loadMain(main) : main(worker.id, stop.disconnect, self))
+    const result = await (typeof main === 'string'
+      ? loadMain(main, stop.signal)
+      : main(worker.id, stop.disconnect, self))
     reportBoot(false)
     return result
   } catch (error) {
-    // A wait that `self.signal` cut short is no crash.
-    if (stop.signal.aborted && Object(error).name === 'AbortError') return undefined
+    if (isAbortedBy(stop.signal, error)) return undefined
+    const isRaisedByNode = Object(error).code === RAISED_BY_NODE
+    if (isRaisedByNode) return undefined
     throw error
   } finally {
     cancel()
