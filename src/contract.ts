@@ -109,11 +109,16 @@ export interface Settings {
   plugins?: readonly Plugin[] | undefined
 }
 
+/** A `URL` object, described by its shape so that this compiles without Node's or the DOM's types. */
+type FileUrl = { readonly href: string; readonly protocol: string }
+type Main = WorkerFunction | string | FileUrl
+
 /**
- * The settings, with a worker function or the path of a module. A path is looked up from the working directory, then from
- * the entry file's folder. Each worker loads it as its main module, and does not call what it exports.
+ * The settings, with a worker function, or the path or `file:` URL of a module. A path is looked up from the working
+ * directory, then from the entry file's folder, and then both again as TypeScript, so that `'./server.js'` finds
+ * server.ts. Each worker runs it as its main module, and does not call what it exports.
  */
-export type Options = Settings & ({ worker: WorkerFunction | string } | { start: WorkerFunction | string })
+export type Options = Settings & ({ worker: Main } | { start: Main })
 
 /** An optional feature. Each half runs, and is awaited, before the app's function on that side. */
 export interface Plugin {

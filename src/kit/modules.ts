@@ -5,7 +5,7 @@ import { builtin } from './builtin'
 import { readText } from './files'
 import { textOf } from './log'
 import { absolutePath, ancestorsOf } from './origin'
-import { reader } from './readers'
+import { invalid, reader, show } from './readers'
 
 /** Node's own `require`, for absolute paths. In a bundle, the `require` of this file is the bundler's. */
 export function nodeRequire(): NodeJS.Require {
@@ -21,15 +21,36 @@ export function fileOfModule(path: string): string | undefined {
   return attempt(() => nodeRequire().resolve((path === known && instead) || path))
 }
 
-/** An absolute path that leads to a module, with its symlinks unresolved. */
-export const modulePlace = reader('the path of a module, from the working directory or the entry file', (value) =>
-  typeof value === 'string'
-    ? [absolutePath('.'), dirname(process.argv[1] ?? '.')].map((base) => resolve(base, value)).find(fileOfModule)
-    : undefined,
+/** The TypeScript files that `path` would be built from. */
+function sourcesOf(path: string): string[] {
+  const [, stem = path, format = ''] = /^(.*)\.([cm]?)jsx?$/s.exec(path) ?? []
+  return [`${stem}.${format}ts`, `${stem}.tsx`]
+}
+
+const pathOrUrl = reader('the path of a module, or its file: URL', (value) =>
+  typeof value === 'string' || (value instanceof URL && value.protocol === 'file:') ? String(value) : undefined,
 )
 
+/**
+ * The absolute paths, with their symlinks unresolved, at which a module is found: from the working directory, and then
+ * from the entry file's folder. The first is the one to load.
+ */
+export function modulePlaces(name: string, value: unknown): string[] {
+  const typed = pathOrUrl(name, value)
+  if (typed === undefined) return []
+  const path = (typed.startsWith('file:') && attempt(() => builtin('url').fileURLToPath(typed))) || typed
+  const places = [...new Set([absolutePath(path), resolve(dirname(process.argv[1] ?? '.'), path)])]
+  for (const candidates of [places, places.flatMap(sourcesOf)]) {
+    const found = candidates.filter(fileOfModule)
+    if (found.length > 0) return found
+  }
+  const { message } = invalid(name, 'the path of a module, from the working directory or the entry file', typed)
+  const where = `there is no ${places.map(show).join(' or ')}, nor a TypeScript file of that name`
+  throw new TypeError(`${message}, which was not found: ${where}; correct the path, or build the app first`)
+}
+
 export function modulePath(name: string, value: unknown): string | undefined {
-  const place = modulePlace(name, value)
+  const [place] = modulePlaces(name, value)
   return place && fileOfModule(place)
 }
 

@@ -30,13 +30,14 @@ const masterFunction = reader('a function', (value) =>
 export function readOptions(args: unknown[]): Config {
   const [options, ...unusedArguments] = fromCallShape(args)
   const worker = given(options.worker || options.start)
-  if (typeof worker !== 'function' && typeof worker !== 'string') throw new Error('Start function required')
+  const isFile = typeof worker === 'string' || worker instanceof URL
+  if (typeof worker !== 'function' && !isFile) throw new Error('Start function required')
   const signals = signalList('signals', options.signals) ?? ['SIGTERM', 'SIGINT']
   const logLevel = oneOf('logLevel', options.logLevel, [...LEVELS, 'silent']) ?? 'warn'
   return {
     options,
     unusedArguments,
-    worker: typeof worker === 'string' ? (modulePath('worker', worker) as string) : (worker as WorkerFunction),
+    worker: isFile ? (modulePath('worker', worker) as string) : (worker as WorkerFunction),
     master: masterFunction('master', options.master),
     grace: duration('grace', options.grace) ?? 5000,
     signals,

@@ -3,7 +3,7 @@ import type { Worker } from 'node:cluster'
 import type { Duplex } from 'node:stream'
 import type { Fork, Log, WorkerInfo } from '../../contract'
 import { advice } from '../../kit/advice'
-import { MODULE_VARIABLE, modulePlace } from '../../kit/modules'
+import { fileOfModule, MODULE_VARIABLE, modulePlaces } from '../../kit/modules'
 import { DELETED_FOLDER_VARIABLE, isMissing, type Origin, originIfDeleted, originOf } from '../../kit/origin'
 import { variableName } from '../../kit/readers'
 import { SLOT_VARIABLE } from '../../kit/slot'
@@ -23,7 +23,7 @@ export class Forker {
   constructor({ worker, options, log }: Config) {
     this.log = log
     this.slotVariable = variableName('slotVariable', options.slotVariable)
-    if (typeof worker === 'string') this.module = modulePlace('worker', options.worker || options.start)
+    if (typeof worker === 'string') this.module = placeOfWorker(options.worker || options.start, log)
   }
 
   fork(slot: number, tag: unknown): Worker {
@@ -74,4 +74,12 @@ export class Forker {
     const name = this.slotVariable ?? 'WORKER_ID'
     return { [SLOT_VARIABLE]: String(slot), ...(name && { [name]: String(slot) }) }
   }
+}
+
+function placeOfWorker(typed: unknown, log: Log): string | undefined {
+  const places = modulePlaces('worker', typed)
+  const [first, second] = new Set(places.map(fileOfModule))
+  if (second)
+    log.warn(`the worker could be ${first} or ${second}, and the first is run; choose with a full path or a URL`)
+  return places[0]
 }
