@@ -5,7 +5,7 @@ import { basename, resolve } from 'node:path'
 import { Script } from 'node:vm'
 import { attempt } from '../kit/attempt'
 import { readText } from '../kit/files'
-import { fileOfModule, nodeRequire } from '../kit/modules'
+import { fileOfModule, isInEsPackage, nodeRequire } from '../kit/modules'
 import { absolutePath } from '../kit/origin'
 import { invalid, text } from '../kit/readers'
 import { isNodeItself } from '../node/runtime'
@@ -39,16 +39,17 @@ function mainOfPackage(): string | undefined {
   }
 }
 
-/** TypeScript needs a loader where Node cannot strip its types. */
+/** JSX needs a loader, and so does TypeScript where Node cannot strip its types. */
 export function requireRunnable(file: string, execArgv: string[]): void {
-  if (!/\.([cm]?ts|tsx)$/.test(file) || !isNodeItself() || Reflect.get(process.features, 'typescript')) return
+  const needsLoader = Reflect.get(process.features, 'typescript') ? /\.[jt]sx$/ : /\.([cm]?ts|[jt]sx)$/
+  if (!needsLoader.test(file) || !isNodeItself()) return
   if (
     /(^|\s)(-r|--(import|require|(experimental-)?loader|env-file))/.test(
       `${execArgv.join(' ')} ${process.env.NODE_OPTIONS}`,
     )
   )
     return
-  if (attempt(() => new Script(readText(file)))) return
+  if (!isInEsPackage(file) && attempt(() => new Script(readText(file)))) return
   throw new Error(
     `thronged: Node ${process.versions.node} cannot run ${basename(file)}; run npm install tsx, and add --import tsx`,
   )

@@ -195,6 +195,8 @@ for (const [args, message, env] of [
   [['a.js', '-c', 'config.yaml'], /--cpus must be .* but is 'config.yaml'; the app's own flags go after --\n/],
   [['a.js', '--config', 'x.yaml'], /unknown option '--config'; see --help; the app's own flags go after --\n/],
   [['-c', 'many', 'a.js'], /but is 'many'\n/],
+  [['a.tsx'], /cannot run a\.tsx; run npm install tsx, and add --import tsx/],
+  [['a.jsx'], /cannot run a\.jsx; run npm install tsx, and add --import tsx/],
   [['a.js', '--grace', 'soon\nforged'], /--grace must be a duration/],
   [['a.js', '--probation', 'Infinity'], /--probation must be a duration that ends/],
   [['a.js', '--surge', '-1'], /--surge must be a whole number of 0 or more/],
@@ -211,7 +213,7 @@ for (const [args, message, env] of [
   [['a.js'], /PORT must be/, { PORT: 'eighty' }],
 ]) {
   test(`${JSON.stringify([args, env])} gets one line and exit 2`, async (t) => {
-    const app = command(t, { 'a.js': '' }, args, env)
+    const app = command(t, { 'a.js': '', 'a.tsx': '<p />', 'a.jsx': '<p />' }, args, env)
     assert.equal(await app.exitCode, 2)
     assert.equal(app.lines.length, 1)
     assert.match(app.stderr, message)
