@@ -27,4 +27,6 @@ export interface ThreadData {
   beats: Int32Array
   /** Once the master has died, the worker is killed if that count stands still for this long. */
   checkInterval: number
+  /** Whether the worker's own stacks follow source maps, as under `--enable-source-maps`. */
+  sourceMaps: boolean
 }

@@ -38,7 +38,10 @@ export function beat(self: Self, { interval, timeout, stack, actives }: Heartbea
   const fd = Number(process.env[PIPE_VARIABLE])
   if (stack && (!inspector || isBun()))
     self.log.once(`${NO_STACK}: this runtime has no inspector for it; ${advice('set stack: false', 'add --no-stack')}`)
-  else if (stack && fd) startStackThread(self, { fd, beats, checkInterval: Math.min(timeout, LONGEST_TIMER) })
+  else if (stack && fd) {
+    const checkInterval = Math.min(timeout, LONGEST_TIMER)
+    startStackThread(self, { fd, beats, checkInterval, sourceMaps: process.sourceMapsEnabled })
+  }
 }
 
 function startStackThread(self: Self, data: ThreadData): void {
