@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path'
 import type { Fork } from '../../contract'
 import { attempt } from '../../kit/attempt'
 import { ancestorsOf } from '../../kit/origin'
+import { plugAndPlayPath, requireFlag, YARN_FLAGS } from '../../kit/plug-and-play'
 import { isNodeItself } from '../../node/runtime'
 
 const IN_PACKAGE = join('dist', 'plugins', 'reload', 'preload.js')
@@ -12,7 +13,8 @@ const IN_PACKAGE = join('dist', 'plugins', 'reload', 'preload.js')
 export function addPreload(fork: Fork): boolean {
   const isRestricted =
     'permission' in process || fork.execArgv.some((flag) => /^--(experimental-)?permission$/.test(flag))
-  const preload = isNodeItself() && !isRestricted ? findPreload(fork.entry) : undefined
+  const preload =
+    isNodeItself() && !isRestricted ? (plugAndPlayPath(fork.entry, IN_PACKAGE) ?? findPreload(fork.entry)) : undefined
   if (!preload) return false
   const flag = `--require=${preload}`
   if (fork.execArgv.includes(flag)) return true
@@ -20,7 +22,9 @@ export function addPreload(fork: Fork): boolean {
   fork.execArgv.unshift(flag)
   const options = 'NODE_OPTIONS' in fork.env ? fork.env.NODE_OPTIONS : process.env.NODE_OPTIONS
   if (options) {
-    fork.env.NODE_OPTIONS = `--require="${preload.replace(/["\\]/g, '\\$&')}" ${options}`
+    // Only Yarn's flags go before it, since Node cannot read this package without them.
+    const yarnFlags = options.match(YARN_FLAGS) ?? []
+    fork.env.NODE_OPTIONS = [...yarnFlags, requireFlag(preload), options.replace(YARN_FLAGS, '')].join(' ')
     fork.env.THRONGED_NODE_OPTIONS = options
   }
   return true

@@ -1,8 +1,10 @@
 // Runs in the master: refuses a reload that would start the old release again.
 // A reload follows the symlinks in the paths that the master was started by. A master that was started inside a link with
 // no $PWD, as systemd does it, has only real paths. It is pinned to its first release, wherever the link leads later.
+
 import { statSync } from 'node:fs'
 import { dirname, join, relative } from 'node:path'
+import { advice } from '../../kit/advice'
 import { attempt } from '../../kit/attempt'
 import { readText } from '../../kit/files'
 import { fileOfModule } from '../../kit/modules'
@@ -32,8 +34,12 @@ export class UnfollowedLinks {
     const switched = links.find(({ path, target }) => (realPathOf(path) ?? target) !== target)
     const other = switched ?? from.map((folder) => asOtherRelease(folder, paths)).find(Boolean)
     if (!other) return
-    const isExampleKnown = realPathOf(other.path) !== other.path && isInside(paths.entry, other.target)
-    const example = isExampleKnown ? `, as node ${join(other.path, relative(other.target, paths.entry))}` : ''
+    // Under Yarn's Plug'n'Play, plain `node` would not find the packages.
+    const isExampleKnown =
+      !process.versions.pnp && realPathOf(other.path) !== other.path && isInside(paths.entry, other.target)
+    const example = isExampleKnown
+      ? advice(`, as node ${join(other.path, relative(other.target, paths.entry))}`, '')
+      : ''
     throw new Error(
       `${other.path} holds another release, but the master was started in ${other.target} and would reload that; ` +
         `start it by the full path through the link${example}, or with PWD set to the link`,

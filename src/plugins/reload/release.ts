@@ -5,6 +5,7 @@ import { basename, dirname, join } from 'node:path'
 import type { Fork } from '../../contract'
 import { attempt } from '../../kit/attempt'
 import { isMissing, type Origin, realPathOf } from '../../kit/origin'
+import { followPlugAndPlay } from '../../kit/plug-and-play'
 import type { Variables } from './env'
 
 /** A folder, which is followed when it is renamed. */
@@ -94,6 +95,7 @@ export class Release {
     const [cwd = this.paths.cwd, entry = this.paths.entry, module] = this.places.map((place) => place.locate())
     // A deleted working directory can only be inherited.
     Object.assign(fork, { cwd: isMissing(cwd) ? undefined : cwd, entry }, fork.module && module && { module })
+    followPlugAndPlay(fork)
   }
 
   close(): void {
