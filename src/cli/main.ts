@@ -20,6 +20,7 @@ import { reload } from '../plugins/reload'
 import { runApp } from './app'
 import { packageVersion } from './args'
 import { printWhenStarted } from './banner'
+import { followReleases } from './entry'
 import { requireRunnable } from './file'
 import { type Command, readCommand, splitArgs, USAGE } from './flags'
 import { keepPortHistory } from './port-history'
@@ -72,7 +73,8 @@ function loadEnvFiles({ nodeFlags }: Command): void {
   }
 }
 
-function runMaster(cluster: Cluster, { warnings, reloadSignals }: Command): void {
+function runMaster(cluster: Cluster, { app, warnings, reloadSignals }: Command): void {
+  followReleases(cluster, app)
   for (const warning of warnings) cluster.log.warn(warning)
   keepPortHistory(cluster)
   printWhenStarted(cluster, reloadSignals[0])

@@ -172,3 +172,20 @@ test('a file gives the same values however it was saved, or the cause why not', 
   assert.throws(() => read(wide.subarray(2)), /without a byte-order mark/)
   assert.throws(() => readEnvFile(`${path}.none`), /\.env\.none cannot be read: it does not exist/)
 })
+
+test("the working directory follows a link that only the worker's path goes through", async (t) => {
+  const dir = folder(t)
+  const saysFolder = ({ web }) => {
+    globalThis.version = require('node:path').basename(process.cwd())
+    web()
+  }
+  for (const name of ['one', 'two']) write(dir, `${name}/server.js`, saysFolder)
+  write(dir, 'index.js', launcher, { count: 1, worker: join(dir, 'current/server.js') })
+  relink(dir, 'one')
+  const app = run(t, [process.execPath, join(dir, 'index.js')], { dir, cwd: join(dir, 'one') })
+  await app.line('started')
+  relink(dir, 'two')
+  const { reload, versions } = steer(app)
+  assert.equal(await reload(), 'done')
+  assert.deepEqual(versions(), ['one', 'two'])
+})

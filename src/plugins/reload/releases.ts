@@ -106,6 +106,8 @@ export class Releases {
 
   private start(fork: Fork): Started {
     const origin = originOf(process.cwd(), fork.entry)
+    // Only the worker's path may go through the link to the release, as in `thronged /srv/current/server.js`.
+    if (fork.module && origin.cwd === process.cwd()) origin.cwd = originOf(origin.cwd, fork.module).cwd
     const paths = { cwd: fork.cwd ? resolve(fork.cwd) : origin.cwd, entry: origin.entry, module: fork.module }
     // A module below the working directory moves with it.
     if (fork.module && isInside(fork.module, process.cwd()))
