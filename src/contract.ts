@@ -58,9 +58,12 @@ export interface Settings {
   handlers?: 'auto' | 'first' | 'last' | undefined
   /**
    * When a worker counts as ready. `'auto'`, the default: when it listens or has booted, on as many ports as the worker
-   * that it replaces, or when it calls `self.ready()`. It has booted when its function has returned, or has run for a
-   * second. `'listening'`: when it listens. `'started'`: when it reaches `throng()`. `'ready'`: when it calls
-   * `self.ready()` or `process.send('ready')`.
+   * that it replaces, or when it calls `self.ready()`. It has booted when its function has finished, or has run for a
+   * second. Where a worker with no port had finished its function or called `self.ready()`, its successor must do one
+   * of the two, and gets 30 s for that, or half of its `timeout` if that is less.
+   *
+   * `'listening'`: when it listens. `'started'`: when it reaches `throng()`. `'ready'`: when it calls `self.ready()` or
+   * `process.send('ready')`. Until then it takes no clients on a port that another worker serves.
    */
   readyWhen?: 'auto' | 'listening' | 'started' | 'ready' | undefined
   /**

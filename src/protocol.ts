@@ -24,6 +24,8 @@ export type ToMaster =
   | { type: 'hello'; protocol?: number }
   /** Its function has returned, or is still `running` after a second, and every `listen()` so far has had its answer. */
   | { type: 'booted'; running?: boolean }
+  /** Its function has thrown, and the process lives on, since the app catches that error or listens for it. */
+  | ({ type: 'threw' } & CrashReport)
   /** The app has declared itself ready. */
   | { type: 'ready' }
   /**

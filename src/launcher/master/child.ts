@@ -177,6 +177,7 @@ export class Child implements Member {
       this.readiness.update({})
     })
     toMaster.on(peer, 'booted', ({ running = false }) => this.readiness.update({ booted: true, finished: !running }))
+    toMaster.on(peer, 'threw', (report) => this.readiness.threw(summaryOf(report)))
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
     toMaster.on(peer, 'disconnecting', () => this.markDying())
     toMaster.on(peer, 'leaving', ({ byApp = false }) => {

@@ -60,6 +60,9 @@ export async function runWorker(
   } catch (error) {
     if (isAbortedBy(stop.signal, error)) return undefined
     const isRaisedByNode = Object(error).code === RAISED_BY_NODE
+    // A turn later, so that an error which ends the process is reported as a crash alone.
+    const report = reportOf(isRaisedByNode ? Object(error).cause : error)
+    setImmediate(() => void toMaster.send(process, { type: 'threw', ...report }))
     if (isRaisedByNode) return undefined
     throw error
   } finally {
