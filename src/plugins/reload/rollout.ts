@@ -80,12 +80,14 @@ export class Rollout {
   }
 
   /**
-   * The next batch. It is chosen anew each time, since slots may come and go on the way.
+   * The next batch. It is chosen anew each time, since slots may come and go on the way. Those that skip the check come
+   * last, so that they never run a release which fails it.
    */
   private slotsToGo(size: number): number[] {
-    const { cluster, releases } = this.context
+    const { cluster, releases, slots } = this.context
     const toGo = cluster.slots().flatMap(({ slot }) => (releases.hasAdvanced(slot) ? [] : slot))
-    return toGo.slice(0, size)
+    const checked = toGo.filter((slot) => !slots.skipsCheck(slot))
+    return (checked.length > 0 ? checked : toGo).slice(0, size)
   }
 
   private async upgradeSlot(slot: number, release: Release, confirm: () => Promise<void>): Promise<void> {

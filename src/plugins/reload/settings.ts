@@ -33,6 +33,9 @@ export interface ReloadOptions {
    * request must be answered with 2xx: of several HTTP servers in a worker, one must answer 2xx and none 5xx. The first
    * workers, and replacements outside a reload, are not checked. Without direct sockets a successor gets clients as
    * soon as it listens, and the check only decides whether it stays.
+   *
+   * A slot whose worker has no port gets no path or request, and is replaced last. If no slot has a port, they all get
+   * it, and fail. A function runs in every slot.
    */
   check?: string | CheckRequest | CheckFunction | undefined
   /**

@@ -38,6 +38,12 @@ export class Slots {
     })
   }
 
+  /** A slot with no port cannot answer an HTTP check. But if no slot could, the check fails rather than do nothing. */
+  skipsCheck(slot: number): boolean {
+    const canAnswer = this.cluster.slots().map(({ hasPort }) => hasPort !== false)
+    return typeof this.settings.check === 'object' && !canAnswer[slot] && canAnswer.includes(true)
+  }
+
   /** Replaces the slot's worker with one of a new release, which must pass the check and then `confirm`. */
   async upgrade(
     slot: number,
@@ -45,7 +51,7 @@ export class Slots {
     successor: SuccessorReport,
     confirm: () => Promise<void>,
   ): Promise<void> {
-    const { check } = this.settings
+    const check = this.skipsCheck(slot) ? undefined : this.settings.check
     const order = typeof check === 'object' ? check : {}
     this.pending.set(slot, { successor, release })
     try {
