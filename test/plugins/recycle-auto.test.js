@@ -20,11 +20,20 @@ const leaking = ({ throng, web, say }, { leak = 0, ...options }) =>
         .on('fork', ({ pid }) => say('fork', pid))
         .on('exit', (_worker, _code, _signal, cause) => say('exit', cause))
       process.on('SIGWINCH', () => cluster.scale(3))
+      // This leak takes seconds where a real one takes hours. It pauses while a worker is being replaced, or else it
+      // would outrun the replacements on a slow machine.
+      const orderLeak = () => {
+        const workers = Object.values(require('node:cluster').workers)
+        if (workers.length === cluster.count) for (const worker of workers) worker.send('leak', () => {})
+      }
+      if (leak) setInterval(orderLeak, 50).unref()
     },
     worker() {
       const kept = []
       say('heap', require('node:v8').getHeapStatistics().heap_size_limit)
-      web().once('request', () => setInterval(() => kept.push(Array(leak / 8).fill(0.5)), 50))
+      web().once('request', () => {
+        process.on('message', (message) => message === 'leak' && kept.push(Array(leak / 8).fill(0.5)))
+      })
     },
     ...options,
   })

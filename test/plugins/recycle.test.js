@@ -23,7 +23,11 @@ test('a worker past its memory is replaced', async (t) => {
   await app.listening()
   await app.get('/leak')
   await until(async () => (await app.get()).json.id === 2)
-  assert.equal(app.stderr, '')
+  assert.match(
+    await app.line('replacing'),
+    /^thronged: replacing worker 1 .*: it uses \d+ MB, over the limit of 200 MB$/,
+  )
+  assert.equal(app.matching('thronged:').length, 1)
 })
 
 test('workers past their requests are replaced one at a time, with no loss', async (t) => {

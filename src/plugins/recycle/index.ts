@@ -19,7 +19,10 @@ export interface RecycleOptions {
    * small for the app. Its threads and child processes are not limited.
    */
   memory?: number | string | undefined
-  /** HTTP requests answered. Each worker's limit is up to a tenth higher, so that they do not all go together. */
+  /**
+   * HTTP requests answered. Each worker's limit is up to a tenth higher, so that they do not all go together. A
+   * replacement for this or for `age` is logged only with `logLevel: 'info'`.
+   */
   requests?: number | string | undefined
   /** Time since the fork, plus up to a tenth. */
   age?: Duration | undefined

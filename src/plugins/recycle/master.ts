@@ -43,6 +43,7 @@ export function replaceOnReport(cluster: Cluster, { memory }: RecycleSettings): 
     if (limit === 'memory') youngInARow = young.has(worker.id) ? youngInARow + 1 : 0
     if (isThrashing())
       warnOnce('young', `recycle memory is too low${isAuto ? '' : ', so recycling slows down'}: in seconds, ${reason}`)
-    replace(worker, reason)
+    // Age and requests are routine, but growing memory may be a leak.
+    replace(worker, reason, limit === 'memory' ? 'warn' : 'info')
   })
 }

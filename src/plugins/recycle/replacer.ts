@@ -1,5 +1,6 @@
 // Runs in the master: replaces workers one at a time, at a limited rate.
-import type { Cluster, WorkerInfo } from '../../contract'
+import { once } from 'node:events'
+import type { Cluster, LogLevel, WorkerInfo } from '../../contract'
 import { after, within } from '../../kit/clock'
 import { nameOf } from '../../kit/log'
 
@@ -16,8 +17,8 @@ export function replacer(
   cluster: Cluster,
   pause: () => number,
   { awaitsExit = false } = {},
-): (worker: WorkerInfo, reason: string) => void {
-  const queue = new Map<number, { worker: WorkerInfo; reason: string }>()
+): (worker: WorkerInfo, reason: string, level?: LogLevel) => void {
+  const queue = new Map<number, { worker: WorkerInfo; reason: string; level: LogLevel }>()
   let busy = false
   cluster.on('leave', ({ id }) => queue.delete(id))
 
@@ -25,9 +26,9 @@ export function replacer(
     const [first] = queue.values()
     busy = first !== undefined
     if (!first) return
-    const { worker, reason } = first
+    const { worker, reason, level } = first
     let wait = PAUSE_AFTER_FAILURE
-    cluster.log.info(`replacing ${nameOf(worker)}: ${reason}`)
+    cluster.log[level](`replacing ${nameOf(worker)}: ${reason}`)
     try {
       await cluster.replace(worker, { reason })
       queue.delete(worker.id)
@@ -45,19 +46,13 @@ export function replacer(
     after(wait, next)
   }
 
-  return (worker, reason) => {
+  return (worker, reason, level = 'info') => {
     if (worker.state === 'stopping' || queue.has(worker.id)) return
-    queue.set(worker.id, { worker, reason })
+    queue.set(worker.id, { worker, reason, level })
     if (!busy) void next()
   }
 }
 
-function exitOf(cluster: Cluster, worker: WorkerInfo): Promise<void> {
-  return new Promise((resolve) => {
-    const check = (): void => {
-      if (cluster.workers().some(({ id }) => id === worker.id)) cluster.once('exit', check)
-      else resolve()
-    }
-    check()
-  })
+async function exitOf(cluster: Cluster, worker: WorkerInfo): Promise<void> {
+  while (cluster.workers().some(({ id }) => id === worker.id)) await once(cluster, 'exit')
 }
