@@ -4,6 +4,7 @@ import { type CrashReport, isLoadError, summaryOf } from '../../node/crash-repor
 
 /** Node's own exit code for a flag that it does not know. */
 const BAD_FLAG = 9
+const ABORT_ON_WINDOWS = 134
 /** A shell's exit codes for SIGINT and SIGTERM, which some handlers use. */
 const SIGNAL_CODES = [130, 143]
 
@@ -59,5 +60,8 @@ function causeOf(
 function inWords(code: number | null, signal: string | null, { killedFor, crash }: WorkerHistory): string {
   if (signal === 'SIGKILL')
     return `was killed by SIGKILL${killedFor === undefined ? ', perhaps for lack of memory' : `: ${killedFor}`}`
-  return `${signal ? `was killed by ${signal}` : `exited with code ${code}`}${crash ? ` (${summaryOf(crash)})` : ''}`
+  const end = signal ? `was killed by ${signal}` : `exited with code ${code}`
+  if (crash) return `${end} (${summaryOf(crash)})`
+  const hasAborted = signal === 'SIGABRT' || (code === ABORT_ON_WINDOWS && process.platform === 'win32')
+  return hasAborted ? `${end}, most likely because it ran out of heap` : end
 }
