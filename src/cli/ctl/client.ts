@@ -71,6 +71,9 @@ function onLines(input: Readable, listener: (line: string) => void): void {
   })
 }
 
-export function askStatus(path: string, timeout = STATUS_TIMEOUT): Promise<Status> {
-  return ask(path, { command: 'status' }, { timeout }) as Promise<Status>
+/** What a master of an earlier release does not tell is null. */
+export async function askStatus(path: string, timeout = STATUS_TIMEOUT): Promise<Status> {
+  const status = (await ask(path, { command: 'status' }, { timeout })) as Status
+  const workers = status.workers.map((worker) => ({ ...worker, requests: worker.requests ?? null }))
+  return { ...status, workers, slots: status.slots ?? null, events: status.events ?? null }
 }

@@ -2,6 +2,7 @@
 import type { WorkerInfo } from '../../contract'
 
 export const MAX_PROFILE_SECONDS = 300
+export const MAX_EVENTS = 20
 
 export type Request =
   | { command: 'hello' | 'status' | 'stop' | 'wait' }
@@ -39,6 +40,7 @@ export interface Figures {
   cpu: number
   eventLoop: number
   connections: number
+  requests: number
 }
 
 /**
@@ -55,11 +57,28 @@ export interface WorkerStatus extends Omit<WorkerInfo, 'state'>, Nullable<Figure
 
 type Nullable<T> = { [Key in keyof T]: T[Key] | null }
 
+/** An empty slot is `waiting` if its `nextTry` is planned. `worker` and `successor` are ids. */
+export interface SlotStatus {
+  slot: number
+  state: WorkerStatus['state'] | 'waiting' | 'empty'
+  worker: number | null
+  successor: number | null
+  nextTry: number | null
+  restarts: number
+}
+
+/** `slot` is null for a reload, which is of every slot. */
+export type StatusEvent = { at: number; slot: number | null; reason: string }
+
+/** A master before revision 3 has no `slots` or `events`. */
 export interface Status {
   pid: number
   uptime: number
   count: number
   workers: WorkerStatus[]
+  slots: SlotStatus[] | null
+  /** Oldest first. */
+  events: StatusEvent[] | null
   lastCrash: { at: number; id: number; slot: number; how: string } | null
   lastReload: { at: number; result: string; reason?: string } | null
 }

@@ -3,6 +3,7 @@ import type { Cluster, WorkerInfo } from '../../contract'
 import { now } from '../../kit/clock'
 import { readText } from '../../kit/files'
 import type { ReloadPlugin } from '../reload'
+import { History } from './history'
 import type { Figures, Status, WorkerStatus } from './protocol'
 import type { WorkerTasks } from './workers'
 
@@ -14,17 +15,9 @@ export function reloaderOf(cluster: Cluster): ReloadPlugin['reloader'] {
 /** Follows the cluster from now on, and returns what reports on it. */
 export function trackStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise<Status> {
   const forkedAt = new Map<number, number>()
-  const restarts = new Map<number, number>()
-  let lastCrash: Status['lastCrash'] = null
+  const history = new History(cluster, () => reloaderOf(cluster)?.outcomes)
   cluster.on('fork', ({ id }) => forkedAt.set(id, now()))
-  cluster.on('exit', ({ id, slot }, _code, _signal, cause, how) => {
-    forkedAt.delete(id)
-    if (cause !== 'crash' && cause !== 'kill' && cause !== 'leave') return
-    // A successor that fails beside an older worker has not restarted the slot.
-    const wasSuccessor = (cluster.owner(slot)?.id ?? id) < id
-    if (!wasSuccessor) restarts.set(slot, (restarts.get(slot) ?? 0) + 1)
-    if (cause !== 'leave') lastCrash = { at: Date.now(), id, slot, how }
-  })
+  cluster.on('exit', ({ id }) => forkedAt.delete(id))
 
   function describe(worker: WorkerInfo, figures: Figures | undefined, wasReady: boolean): WorkerStatus {
     const release = reloaderOf(cluster)?.releases.of(worker)
@@ -32,7 +25,9 @@ export function trackStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise
       ...worker,
       state: !figures && wasReady && worker.state === 'ready' ? 'hung' : worker.state,
       uptime: Math.round(now() - (forkedAt.get(worker.id) ?? now())),
-      restarts: restarts.get(worker.slot) ?? 0,
+      restarts: history.restartsOf(worker.slot),
+      // A worker of an earlier release does not count them.
+      requests: null,
       ...(figures ?? { memory: residentMemoryOf(worker.pid), cpu: null, eventLoop: null, connections: null }),
       release: release?.folder ?? null,
       generation: release?.generation ?? null,
@@ -51,7 +46,16 @@ export function trackStatus(cluster: Cluster, tasks: WorkerTasks): () => Promise
       uptime: Math.round(now()),
       count: cluster.count,
       workers: rows.sort((one, other) => one.slot - other.slot),
-      lastCrash,
+      slots: cluster.slots().map(({ slot, worker, successor, nextTry = null }) => ({
+        slot,
+        state: rows.find(({ id }) => id === worker?.id)?.state ?? (nextTry ? 'waiting' : 'empty'),
+        worker: worker?.id ?? null,
+        successor: successor?.id ?? null,
+        nextTry,
+        restarts: history.restartsOf(slot),
+      })),
+      events: history.events(),
+      lastCrash: history.lastCrash,
       lastReload: reloaderOf(cluster)?.last ?? null,
     }
   }

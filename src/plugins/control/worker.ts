@@ -45,6 +45,7 @@ async function measure(self: Self): Promise<Figures> {
     cpu: share((user + system) / 1000),
     eventLoop: share(elapsed - (performance.nodeTiming?.idleTime - began.idle)),
     connections: self.connections(),
+    requests: self.requests(),
   }
 }
 

@@ -16,11 +16,16 @@ export interface Outcome {
   reason?: string
 }
 
+/** As many as `throngctl status` has events. */
+const OUTCOMES_KEPT = 20
+
 export class Reloader {
   readonly releases: Releases
   /** Each step, in words. */
   readonly progress = new EventEmitter<{ step: [text: string] }>().setMaxListeners(0)
   last: Outcome | undefined
+  /** How the latest reloads ended, oldest first. */
+  outcomes: Outcome[] = []
   private rollout: Rollout | undefined
   private running: Promise<void> | undefined
   private queued: Promise<void> | undefined
@@ -52,6 +57,7 @@ export class Reloader {
       this.queued = undefined
       this.running = this.run(folders).finally(() => {
         this.running = undefined
+        this.outcomes = [...this.outcomes, this.last as Outcome].slice(-OUTCOMES_KEPT)
       })
       return this.running
     }
