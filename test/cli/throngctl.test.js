@@ -62,7 +62,7 @@ test('status shows each worker, a hung one as such, and the last crash', async (
   }
   assert.match(lastCrash.how, /SIGKILL/)
   const { text } = await app.call('status')
-  assert.match(text, /^slot +pid +state +uptime +restarts +memory +cpu +loop +connections +release$/m)
+  assert.match(text, /^slot +pid +state +uptime +restarts +memory +cpu +loop +connections +requests +release$/m)
   assert.match(text, new RegExp(`^\\d +${hung} +hung `, 'm'))
   assert.ok(!text.includes('\x1b'))
   assert.match((await app.call('profile', String(workers.findIndex((one) => one.pid === hung)))).stderr, /is hung/)

@@ -3,9 +3,18 @@ import type { Profiler } from 'node:inspector'
 import { oneLine } from '../../kit/log'
 import type { Status } from '../../plugins/control/protocol'
 
+/** The rest are in `--json`. */
+const EVENTS_SHOWN = 10
 const COLOURS = { green: 32, yellow: 33, red: 31, dim: 2 }
 type Colour = keyof typeof COLOURS
-const STATE_COLOURS: Record<string, Colour> = { ready: 'green', starting: 'yellow', stopping: 'yellow', hung: 'red' }
+const STATE_COLOURS: Record<string, Colour> = {
+  ready: 'green',
+  starting: 'yellow',
+  stopping: 'yellow',
+  hung: 'red',
+  waiting: 'red',
+  empty: 'red',
+}
 
 export function paint(colour: Colour | undefined, text: string, stream: NodeJS.WriteStream = process.stdout): string {
   return colour && stream.isTTY && stream.hasColors() ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m` : text
@@ -69,7 +78,18 @@ export function showClusters(clusters: ListedCluster[]): string {
   return table([['pid', 'folder', 'workers', 'uptime'], ...rows]).join('\n')
 }
 
-export function showStatus({ pid, uptime, count, workers, lastCrash, lastReload }: Status): string {
+/** The rows of the slots that no worker holds. A master of an earlier release tells only that they are empty. */
+function emptyRows({ count, workers, slots }: Status): string[][] {
+  return Array.from({ length: count }, (_, slot) => {
+    const { state = 'empty', nextTry, restarts = '-' } = slots?.[slot] ?? {}
+    const isHeld = !nextTry && workers.some((worker) => worker.slot === slot)
+    const next = nextTry ? `next try in ${showDuration(nextTry - Date.now() + 999)}` : '-'
+    return isHeld ? [] : [[String(slot), '-', state, next, String(restarts)]]
+  }).flat()
+}
+
+export function showStatus(status: Status): string {
+  const { pid, uptime, count, workers, events, lastCrash, lastReload } = status
   const known = (value: number | null, format: (value: number) => string): string =>
     value === null ? '-' : format(value)
   const percent = (share: number): string => `${Math.round(share * 100)}%`
@@ -84,16 +104,21 @@ export function showStatus({ pid, uptime, count, workers, lastCrash, lastReload 
     known(worker.cpu, percent),
     known(worker.eventLoop, percent),
     known(worker.connections, String),
+    known(worker.requests, String),
     worker.release === null ? '-' : `#${worker.generation} ${worker.release}`,
   ])
+  const eventRows = (events ?? [])
+    .slice(-EVENTS_SHOWN)
+    .map(({ at, slot, reason }) => [ago(at), String(slot ?? 'all'), reason])
   const reason = lastReload?.reason ? `: ${lastReload.reason}` : ''
   return [
-    `master ${pid}, up ${showDuration(uptime)}, ${workerCount(count)}`,
+    `master ${pid}, up ${showDuration(uptime)}, ${readySlots(status)} of ${workerCount(count)} ready`,
     '',
     ...table([
-      ['slot', 'pid', 'state', 'uptime', 'restarts', 'memory', 'cpu', 'loop', 'connections', 'release'],
-      ...rows,
+      ['slot', 'pid', 'state', 'uptime', 'restarts', 'memory', 'cpu', 'loop', 'connections', 'requests', 'release'],
+      ...[...rows, ...emptyRows(status)].sort(([one], [other]) => Number(one) - Number(other)),
     ]),
+    ...(eventRows.length > 0 ? ['', ...table([['when', 'slot', 'event'], ...eventRows])] : []),
     '',
     oneLine(
       `last crash:  ${lastCrash ? `${ago(lastCrash.at)}, worker ${lastCrash.id} (slot ${lastCrash.slot}) ${lastCrash.how}` : 'none'}`,
