@@ -1,15 +1,14 @@
 // Runs in the master: does what throngctl asks. Each command resolves to its result once the work is done.
 import { isAbsolute } from 'node:path'
-import type { Cluster, WorkerInfo } from '../../contract'
-import { after } from '../../kit/clock'
+import type { Cluster, ClusterEvents, WorkerInfo } from '../../contract'
+import { after, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { nameOf } from '../../kit/log'
 import { integer, invalid } from '../../kit/readers'
 import type { HeartbeatPlugin } from '../heartbeat'
 import type { Caller } from './caller'
 import { trackHello } from './hello'
-import type { Task } from './protocol'
-import { MAX_PROFILE_SECONDS } from './protocol'
+import { MAX_PROFILE_SECONDS, type Task } from './protocol'
 import { reloaderOf, trackStatus } from './status'
 import { trackStart } from './wait'
 import { WorkerTasks } from './workers'
@@ -29,6 +28,11 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
   const untilServing = trackStart(cluster)
   /** The ids of the workers that are making a profile or a heap snapshot. */
   const recording = new Set<number>()
+  /** When each worker that drains gets SIGKILL. */
+  const killAt = new Map<number, number>()
+  cluster.on('leave', ({ id }, timeLeft) => timeLeft > 0 && killAt.set(id, now() + timeLeft))
+  // In a later tick, so that a reload's own listener still finds the worker.
+  cluster.on('exit', ({ id }) => process.nextTick(() => killAt.delete(id)))
   let stopping = false
   cluster.on('stopping', () => {
     stopping = true
@@ -42,10 +46,22 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
     if (from !== undefined && (typeof from !== 'string' || !isAbsolute(from)))
       throw invalid('from', 'an absolute path', from)
     if (reloader.last?.result === 'running') caller.step('another reload is under way, and this one follows it')
-    const stopSteps = (): unknown => reloader.progress.off('step', caller.step)
+    const onExit = (...[worker, , , cause, how]: ClusterEvents['exit']): void => {
+      if (killAt.has(worker.id) && (cause === 'kill' || cause === 'crash')) caller.step(`${nameOf(worker)} ${how}`)
+    }
+    const stopSteps = (): void => {
+      reloader.progress.off('step', caller.step)
+      cluster.off('exit', onExit)
+    }
     reloader.progress.on('step', caller.step)
+    cluster.on('exit', onExit)
     void caller.closed.then(stopSteps)
     await reloader.now(from).finally(stopSteps)
+    for (const worker of cluster.workers().filter(({ id }) => killAt.has(id))) {
+      const seconds = Math.ceil(((killAt.get(worker.id) as number) - now()) / 1000)
+      const limit = seconds === Infinity ? '' : `, and is killed unless it exits within ${seconds} s`
+      caller.step(`${nameOf(worker)} still drains${limit}; the new code serves`)
+    }
   }
 
   async function scale(request: Record<string, unknown>, caller: Caller): Promise<number> {
