@@ -10,11 +10,12 @@ export const CTL_USAGE = `Usage: throngctl <command> [options]
 Talks to a cluster that runs under the thronged command, or lists control().
 
   list [--json]                  show the clusters that run
-  status [--json]                show each worker, and the last crash and reload
+  status [--json]                show each slot and worker, and what happened lately
   wait [--timeout 60s]           wait until the cluster exists and serves
   reload                         start the new code, and wait until it serves
   scale <count>                  change the number of workers, and wait
   stop                           stop the cluster, and wait
+  stack [slot]                   show where a worker is, hung or not (slot 0)
   profile [slot] [--seconds N]   save a worker's CPU profile here (slot 0, 10 s)
   heap [slot]                    save a worker's heap snapshot here (slot 0)
 
@@ -36,7 +37,7 @@ const FLAGS = {
   version: { type: 'boolean', short: 'v' },
 } as const
 
-const COMMANDS = ['list', 'status', 'wait', 'reload', 'scale', 'stop', 'profile', 'heap'] as const
+const COMMANDS = ['list', 'status', 'wait', 'reload', 'scale', 'stop', 'stack', 'profile', 'heap'] as const
 
 const DEFAULT_WAIT = 60_000
 
@@ -47,7 +48,7 @@ export type Action =
   | { command: 'reload' | 'stop' }
   | { command: 'scale'; count: number }
   | { command: 'profile'; slot: number; seconds: number }
-  | { command: 'heap'; slot: number }
+  | { command: 'heap' | 'stack'; slot: number }
 
 export interface Call {
   action: Action
@@ -63,7 +64,7 @@ export function readCall(argv: string[]): Call | 'help' | 'version' {
   if (values.version) return 'version'
   const command = oneOf('the command', typed, COMMANDS)
   if (!command) throw new Error(`give a command: ${COMMANDS.join(', ')}; see --help`)
-  const extra = operands[command === 'scale' || command === 'profile' || command === 'heap' ? 1 : 0]
+  const extra = operands[['scale', 'stack', 'profile', 'heap'].includes(command) ? 1 : 0]
   if (extra !== undefined) throw new Error(`${command} does not take ${show(extra)}; see --help`)
   if (values.json && command !== 'status' && command !== 'list')
     throw new Error('--json goes with status and list only')
@@ -100,7 +101,7 @@ function actionFor(
     if (count === undefined) throw new Error('scale needs the number of workers to have, such as: throngctl scale 4')
     return { command, count }
   }
-  if (command !== 'profile' && command !== 'heap') return { command }
+  if (command !== 'profile' && command !== 'heap' && command !== 'stack') return { command }
   const slot = integer('the slot', operand, 0) ?? 0
-  return command === 'heap' ? { command, slot } : { command, slot, seconds: readSeconds('--seconds', seconds) ?? 10 }
+  return command !== 'profile' ? { command, slot } : { command, slot, seconds: readSeconds('--seconds', seconds) ?? 10 }
 }

@@ -25,6 +25,8 @@ const PROFILE_TOLERANCE = 0.1
 const onStep = (step: string): void => console.log(oneLine(step))
 const succeed = (text: string): void => console.log(paint('green', text))
 const notify = (text: string | undefined): unknown => text && console.error(oneLine(`throngctl: ${text}`))
+const isEarlier = ({ revision }: Master): boolean => (revision ?? 1) < 3
+const earlier = (lack: string): string => `this master runs an earlier thronged, which cannot ${lack}`
 
 async function main(): Promise<void> {
   const call = readCallOrFail()
@@ -41,6 +43,8 @@ async function main(): Promise<void> {
     print(await askStatus(master.socket), showStatus)
     // Below the table, which may be longer than the screen.
     notify(noticeFor(master))
+    if (isEarlier(master) && !json)
+      notify(earlier('tell the events, or when an empty slot is tried, until it is restarted'))
   } else {
     notify(noticeFor(master))
     await act(master, action)
@@ -71,6 +75,9 @@ async function act(master: Master, action: Action): Promise<void> {
       return succeed(`scaled to ${workerCount(action.count)}`)
     case 'stop':
       return stop(master)
+    case 'stack':
+      if (isEarlier(master)) throw new Failure(earlier('show a stack; restart it'))
+      return console.log(((await ask(socket, action)) as string[]).map(oneLine).join('\n  '))
     case 'profile': {
       const file = await save(socket, action, 'cpuprofile')
       const profile = JSON.parse(readFileSync(file, 'utf8'))
@@ -90,7 +97,7 @@ async function wait(target: ClusterSelector, timeout: number): Promise<void> {
   notify(noticeFor(master))
   await waiter.untilServing(master)
   if (master.revision) return succeed('serving')
-  notify('this master runs an earlier thronged, which cannot tell whether its ready workers listen yet')
+  notify(earlier('tell whether its ready workers listen yet'))
   succeed('ready')
 }
 
@@ -104,6 +111,7 @@ async function reload(master: Master): Promise<void> {
       `this master would reload ${master.folders[0]}, not ${from}; restart it by its full path through the link`,
     )
   await ask(master.socket, { command: 'reload', from }, { onStep })
+  if (isEarlier(master)) notify(earlier('tell which old workers were killed, or still drain'))
   succeed('reloaded')
 }
 

@@ -1,7 +1,8 @@
 // Runs in the master: does what throngctl asks. Each command resolves to its result once the work is done.
 import { isAbsolute } from 'node:path'
 import type { Cluster, ClusterEvents, WorkerInfo } from '../../contract'
-import { after, now } from '../../kit/clock'
+import { advice } from '../../kit/advice'
+import { after, every, now } from '../../kit/clock'
 import { deferred } from '../../kit/deferred'
 import { nameOf } from '../../kit/log'
 import { integer, invalid } from '../../kit/readers'
@@ -20,6 +21,9 @@ export type CommandHandler = (request: Record<string, unknown>, caller: Caller) 
  * worker crashes, `scale` fails while the master keeps trying.
  */
 const SCALE_TIMEOUT = 60_000
+const STACK_TIMEOUT = 3000
+/** A stack is read only while JavaScript runs, so an idle worker is given something to do this often. */
+const WAKE_INTERVAL = 100
 
 export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
   const tasks = new WorkerTasks(cluster)
@@ -28,6 +32,8 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
   const untilServing = trackStart(cluster)
   /** The ids of the workers that are making a profile or a heap snapshot. */
   const recording = new Set<number>()
+  const heartbeat = cluster.plugins.find(({ name }) => name === 'heartbeat') as HeartbeatPlugin | undefined
+  const stackRemedy = advice('list heartbeat(), with its stack on,', 'leave out --no-stack')
   /** When each worker that drains gets SIGKILL. */
   const killAt = new Map<number, number>()
   cluster.on('leave', ({ id }, timeLeft) => timeLeft > 0 && killAt.set(id, now() + timeLeft))
@@ -107,10 +113,12 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
     const slot = integer('the slot', request.slot, 0) ?? 0
     const worker = cluster.owner(slot)
     if (!worker) throw new Error(slot < cluster.count ? `slot ${slot} has no ready worker` : `there is no slot ${slot}`)
-    if (!(await tasks.figuresOf(worker))) throw new Error(`${nameOf(worker)} is hung; heartbeat() would log where`)
+    if (!(await tasks.figuresOf(worker))) {
+      const first = heartbeat?.stackOf ? '' : `${stackRemedy} and after a restart `
+      throw new Error(`${nameOf(worker)} is hung; ${first}throngctl stack ${slot} shows where`)
+    }
     if (recording.has(worker.id)) throw new Error(`${nameOf(worker)} is being recorded already`)
     recording.add(worker.id)
-    const heartbeat = cluster.plugins.find(({ name }) => name === 'heartbeat') as HeartbeatPlugin | undefined
     const resumeHeartbeat = task.task === 'heap' ? heartbeat?.spare?.(worker) : undefined
     const drop = (): Promise<unknown> => tasks.ask(worker, { task: 'drop' }).catch(() => {})
     try {
@@ -128,6 +136,21 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
     }
   }
 
+  /** Resolves to a heading and the frames, a line each. The worker may be one that hangs in its boot or its stop. */
+  async function stack(request: Record<string, unknown>): Promise<string[]> {
+    const slot = integer('the slot', request.slot, 0) ?? 0
+    const worker = cluster.slots()[slot]?.worker ?? cluster.workers().find((one) => one.slot === slot)
+    if (!heartbeat?.stackOf) throw new Error(`this cluster cannot show a stack: ${stackRemedy} and restart`)
+    if (!worker) throw new Error(slot < cluster.count ? `slot ${slot} has no worker` : `there is no slot ${slot}`)
+    const isHung = !(await tasks.figuresOf(worker))
+    const stopWaking = every(WAKE_INTERVAL, () => void tasks.figuresOf(worker))
+    const answer = await heartbeat.stackOf(worker, STACK_TIMEOUT).finally(stopWaking)
+    const name = nameOf(worker)
+    if (!answer) throw new Error(`${name} has shown no stack; it may be blocked outside JavaScript, as in execSync()`)
+    if ('debugging' in answer) throw new Error(`${name} is paused in a debugger`)
+    return [`${name} ${isHung ? 'hangs' : 'is not hung, and at one moment was'} here:`, ...answer.frames]
+  }
+
   const profile: CommandHandler = (request, caller) => {
     const { seconds } = request
     if (typeof seconds === 'number' && seconds > 0 && seconds <= MAX_PROFILE_SECONDS)
@@ -136,5 +159,5 @@ export function commandsFor(cluster: Cluster): Map<string, CommandHandler> {
   }
   const heap: CommandHandler = (request, caller) => record(request, caller, { task: 'heap' })
   const wait: CommandHandler = (_request, caller) => untilServing(caller)
-  return new Map(Object.entries({ hello, status, wait, reload, scale, stop, profile, heap }))
+  return new Map(Object.entries({ hello, status, wait, reload, scale, stop, profile, heap, stack }))
 }

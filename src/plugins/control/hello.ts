@@ -22,7 +22,7 @@ export function trackHello(cluster: Cluster): () => Hello {
   cluster.on('stopping', () => {
     stopping = true
   })
-  return () => ({ pid: process.pid, entry, folders, releases, stopping, links, revision: 2 })
+  return () => ({ pid: process.pid, entry, folders, releases, stopping, links, revision: 3 })
 }
 
 /** The symlinks to `folder` that are beside it or one level up, as `current` is to `releases/42`. */

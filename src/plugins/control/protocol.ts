@@ -10,7 +10,7 @@ export type Request =
   | { command: 'reload'; from?: string | undefined }
   | { command: 'scale'; count: number }
   | { command: 'profile'; slot: number; seconds: number }
-  | { command: 'heap'; slot: number }
+  | { command: 'heap' | 'stack'; slot: number }
 
 export type ControlReply =
   | { step: string }
@@ -30,8 +30,8 @@ export interface Hello {
   stopping?: boolean
   /** The symlinks nearby that led to its working directory when it started, for a master that was given no PWD. */
   links?: string[]
-  /** Of this protocol. Revision 2 has added `wait`, and the `from` of `reload`. */
-  revision?: 2
+  /** Of this protocol. Revision 2 has added `wait` and the `from` of `reload`, and 3 `stack`, `slots` and `events`. */
+  revision?: 2 | 3
 }
 
 /** What a worker measures. `cpu` and `eventLoop` are shares of one, and `memory` is resident bytes. */
