@@ -287,6 +287,9 @@ test('a mistake gets one line and exit 2', async (t) => {
     'wait --timeout soon',
     'stop --timeout 5s',
     'list --pid 1',
+    'stack first',
+    'stop --app=',
+    'stop --app a.js --pid 1',
   ]
   for (const typed of mistakes) {
     const { code, text } = await ctl(t, dir, typed.split(' ').filter(Boolean))

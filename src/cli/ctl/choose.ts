@@ -1,14 +1,16 @@
 // Chooses the master that a command is for, and refuses where it might be another app's.
 
-import { resolve } from 'node:path'
+import { normalize, resolve, sep } from 'node:path'
+import { attempt } from '../../kit/attempt'
+import { fileOfModule } from '../../kit/modules'
 import { parentFolders, socketFolderIn } from '../../plugins/control/paths'
-import type { Discovery, Master } from './discover'
-import { discover, greet } from './discover'
+import { type Discovery, discover, filesOf, greet, type Master } from './discover'
 import { EXIT, Failure } from './failure'
 import { currentFolder, isFolderOf, mayBeAnApp } from './folder'
 
-/** What --pid and --socket say. */
+/** What --app, --pid and --socket say. */
 export interface ClusterSelector {
+  app: string | undefined
   pid: number | undefined
   socket: string | undefined
 }
@@ -17,22 +19,22 @@ const NEW_RELEASE_HINT =
   "If this folder is a new release of that app, start the app by its full path through the link, as in 'node /srv/app/current/index.js'."
 
 export async function findMaster(target: ClusterSelector): Promise<Master> {
-  return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target.pid)
+  return target.socket ? greet(resolve(target.socket)) : choose(await discover(target.pid), target)
 }
 
 /**
  * The master with `pid`; else the current folder's; else that of the systemd unit that runs this command; else, from a
  * folder of no app, this user's only one. So root takes another user's cluster only from its folder, in its unit or by
- * its pid.
+ * its pid. `app` narrows the choice.
  */
-export function choose(found: Discovery, pid: number | undefined): Master {
+export function choose(found: Discovery, { app, pid }: ClusterSelector): Master {
   const { masters } = found
-  const candidates = pid === undefined ? candidatesAmong(masters) : masters
+  const candidates = pid !== undefined ? masters : app ? runningApp(masters, app) : candidatesAmong(masters)
   const [master] = candidates
-  if (!master) throw noCluster(found, pid)
+  if (!master) throw noCluster(found, pid, app)
   if (candidates.length > 1)
     throw new Failure(
-      `${candidates.length} clusters run; choose one with --pid or --socket`,
+      `${candidates.length} clusters run; choose one with ${app ? '' : '--app, '}--pid or --socket`,
       EXIT.usage,
       list(candidates),
     )
@@ -58,7 +60,17 @@ function candidatesAmong(masters: Master[]): Master[] {
   return [ofBoth, ownOfFolder, ofFolder, ofUnit].find(({ length }) => length > 0) ?? rest
 }
 
-function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | undefined): Failure {
+/** Those that run the very file, or else a file of that name. A name alone never picks another app's cluster. */
+function runningApp(masters: Master[], app: string): Master[] {
+  const near = candidatesAmong(masters)
+  const file = attempt(() => fileOfModule(resolve(app)))
+  const allowed = masters.filter((master) => !master.otherUser || near.includes(master))
+  const exact = allowed.filter((master) => file && filesOf(master).map(fileOfModule).includes(file))
+  const hasName = (path: string): boolean => path.endsWith(sep + normalize(app))
+  return exact.length > 0 ? exact : near.filter((master) => master.failure || filesOf(master).some(hasName))
+}
+
+function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | undefined, app?: string): Failure {
   if (unsafe) return new Failure(`${unsafe}, so no socket in it can be trusted`)
   const hidden = [...new Set(hiddenUsers)].map(
     (user) => `A cluster of ${user} may run; only that user and root can reach it.`,
@@ -70,6 +82,12 @@ function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | un
     const folders = parentFolders().map(socketFolderIn).join(' or ')
     return fail(`${which}, as this user and with control(): there is no such socket in ${folders}`)
   }
+  if (app) {
+    const hint = masters.some(({ files }) => !files)
+      ? ['A master of an earlier thronged tells only its entry file.']
+      : []
+    return fail(`no cluster runs ${app}; to act on another, give its --pid`, list(masters), ...hint)
+  }
   const here = currentFolder()
   const where = here ?? 'the current folder, which has been deleted'
   const hint = here && mayBeAnApp(here) ? [NEW_RELEASE_HINT] : []
@@ -77,8 +95,8 @@ function noCluster({ masters, unsafe, hiddenUsers }: Discovery, pid: number | un
 }
 
 function list(masters: Master[]): string {
-  const line = ({ pid, folders, entry, otherUser, failure }: Master): string =>
-    [`--pid ${pid}`, folders[0], entry, otherUser && `(${otherUser})`, failure && `(${failure.message})`]
+  const line = ({ pid, folders, entry, files = [entry], otherUser, failure }: Master): string =>
+    [`--pid ${pid}`, folders[0], ...files, otherUser && `(${otherUser})`, failure && `(${failure.message})`]
       .filter(Boolean)
       .join('  ')
   return masters.map(line).join('\n')

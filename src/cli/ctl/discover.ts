@@ -29,6 +29,11 @@ export interface Discovery {
   hiddenUsers: string[]
 }
 
+/** The files by which `--app` knows a cluster. */
+export function filesOf({ entry, files }: Hello): string[] {
+  return files ?? (entry ? [entry] : [])
+}
+
 /** Asks the master at `socket` who it is. */
 export async function greet(socket: string, timeout = HELLO_TIMEOUT): Promise<Master> {
   const hello = (await ask(socket, { command: 'hello' }, { timeout })) as Hello | null
@@ -36,7 +41,7 @@ export async function greet(socket: string, timeout = HELLO_TIMEOUT): Promise<Ma
   if (
     !hello ||
     !Number.isInteger(hello.pid) ||
-    ![[hello.entry], hello.folders, hello.releases ?? [], hello.links ?? []].every(arePaths)
+    ![[hello.entry], hello.folders, hello.releases ?? [], hello.links ?? [], hello.files ?? []].every(arePaths)
   )
     throw new Failure(`what listens at ${socket} is no master of thronged's`)
   return { ...hello, socket }

@@ -1,5 +1,6 @@
 // Turns a status, a list of clusters and a profile into text for people.
 import type { Profiler } from 'node:inspector'
+import { relative } from 'node:path'
 import { oneLine } from '../../kit/log'
 import type { Status } from '../../plugins/control/protocol'
 
@@ -57,6 +58,8 @@ export function readySlots({ workers }: Status): number {
 export interface ListedCluster {
   pid: number
   folder: string | null
+  /** Its entry file and its `worker` file. */
+  files: string[]
   /** How many of the `count` slots have a ready worker. */
   workers: number | null
   count: number | null
@@ -69,13 +72,15 @@ export interface ListedCluster {
 
 export function showClusters(clusters: ListedCluster[]): string {
   if (clusters.length === 0) return 'no cluster runs'
-  const rows = clusters.map(({ pid, folder, workers, count, uptime, owner }) => [
+  const sharesFolder = new Set(clusters.map(({ folder }) => folder)).size < clusters.length
+  const rows = clusters.map(({ pid, folder, files, workers, count, uptime, owner }) => [
     String(pid),
     `${folder ?? '(no answer)'}${owner ? ` (${owner})` : ''}`,
     workers === count ? String(count ?? '-') : `${workers} of ${count}`,
     uptime === null ? '-' : showDuration(uptime),
+    ...(sharesFolder ? [files.map((file) => relative(folder ?? '/', file)).join(', ') || '-'] : []),
   ])
-  return table([['pid', 'folder', 'workers', 'uptime'], ...rows]).join('\n')
+  return table([['pid', 'folder', 'workers', 'uptime', ...(sharesFolder ? ['app'] : [])], ...rows]).join('\n')
 }
 
 /** The rows of the slots that no worker holds. A master of an earlier release tells only that they are empty. */

@@ -19,6 +19,7 @@ Talks to a cluster that runs under the thronged command, or lists control().
   profile [slot] [--seconds N]   save a worker's CPU profile here (slot 0, 10 s)
   heap [slot]                    save a worker's heap snapshot here (slot 0)
 
+      --app <file>               the cluster with this entry or worker file
       --pid <pid>                the master to talk to, if not this folder's
       --socket <path>            the socket that was given to control()
   -h, --help                     show this
@@ -31,6 +32,7 @@ const FLAGS = {
   json: { type: 'boolean' },
   seconds: { type: 'string' },
   timeout: { type: 'string' },
+  app: { type: 'string' },
   pid: { type: 'string' },
   socket: { type: 'string' },
   help: { type: 'boolean', short: 'h' },
@@ -70,17 +72,22 @@ export function readCall(argv: string[]): Call | 'help' | 'version' {
     throw new Error('--json goes with status and list only')
   if (values.timeout !== undefined && command !== 'wait') throw new Error('--timeout goes with wait only')
   if (values.seconds !== undefined && command !== 'profile') throw new Error('--seconds goes with profile only')
-  if (values.pid !== undefined && values.socket !== undefined) throw new Error('give --pid or --socket, not both')
+  const selectors = (['app', 'pid', 'socket'] as const).filter((name) => values[name] !== undefined)
+  if (selectors.length > 1) throw new Error(`give --${selectors[0]} or --${selectors[1]}, not both`)
   // An unset variable in a script must not send the command to whichever cluster is found.
-  for (const name of ['pid', 'socket'] as const) {
-    if (values[name] !== undefined && !given(values[name])) throw new Error(`--${name} needs a value; see --help`)
-    if (values[name] !== undefined && command === 'list') throw new Error(`list does not take --${name}; see --help`)
+  for (const name of selectors) {
+    if (!given(values[name])) throw new Error(`--${name} needs a value; see --help`)
+    if (command === 'list') throw new Error(`list does not take --${name}; see --help`)
   }
   return {
     action: actionFor(command, operands[0], values),
     json: values.json === true,
     warning: missingUnit('--timeout', values.timeout)[0],
-    target: { pid: integer('--pid', values.pid, 1), socket: text('--socket', values.socket) },
+    target: {
+      app: text('--app', values.app),
+      pid: integer('--pid', values.pid, 1),
+      socket: text('--socket', values.socket),
+    },
   }
 }
 

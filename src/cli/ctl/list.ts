@@ -1,9 +1,7 @@
 // What `throngctl list` shows.
 import { askStatus } from './client'
-import type { Master } from './discover'
-import { discover } from './discover'
-import type { ListedCluster } from './display'
-import { readySlots } from './display'
+import { discover, filesOf, type Master } from './discover'
+import { type ListedCluster, readySlots } from './display'
 import { Failure } from './failure'
 
 export async function listClusters(): Promise<ListedCluster[]> {
@@ -12,11 +10,13 @@ export async function listClusters(): Promise<ListedCluster[]> {
   return Promise.all(masters.map(describe))
 }
 
-async function describe({ pid, folders, socket, otherUser, failure }: Master): Promise<ListedCluster> {
+async function describe(master: Master): Promise<ListedCluster> {
+  const { pid, folders, socket, otherUser, failure } = master
   const status = failure ? undefined : await askStatus(socket).catch(() => undefined)
   return {
     pid,
     folder: folders[0] ?? null,
+    files: filesOf(master),
     workers: status ? readySlots(status) : null,
     count: status?.count ?? null,
     uptime: status?.uptime ?? null,

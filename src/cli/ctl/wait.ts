@@ -5,11 +5,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { codeOf } from '../../kit/attempt'
 import { now } from '../../kit/clock'
 import { readText } from '../../kit/files'
-import type { ClusterSelector } from './choose'
-import { choose, unitPid } from './choose'
+import { type ClusterSelector, choose, unitPid } from './choose'
 import { ask, askStatus, TimeoutFailure } from './client'
-import type { Master } from './discover'
-import { discover, greet, HELLO_TIMEOUT } from './discover'
+import { discover, greet, HELLO_TIMEOUT, type Master } from './discover'
 import { readySlots } from './display'
 import { EXIT, Failure } from './failure'
 
@@ -59,7 +57,8 @@ export class Waiter {
     }
   }
 
-  private async find({ pid, socket }: ClusterSelector): Promise<Master> {
+  private async find(target: ClusterSelector): Promise<Master> {
+    const { pid, socket } = target
     const timeout = Math.min(this.timeLeft(), HELLO_TIMEOUT)
     if (socket) {
       const master = await greet(resolve(socket), timeout)
@@ -67,7 +66,7 @@ export class Waiter {
       return master
     }
     const found = await discover(pid, timeout)
-    return choose({ ...found, masters: found.masters.filter(({ stopping }) => !stopping) }, pid)
+    return choose({ ...found, masters: found.masters.filter(({ stopping }) => !stopping) }, target)
   }
 
   /** For a master without the `wait` command, which cannot tell whether its ready workers listen. */

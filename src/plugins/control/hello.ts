@@ -1,6 +1,7 @@
 // Runs in the master: what it tells throngctl about itself, so that throngctl can choose the right cluster.
 import { dirname } from 'node:path'
 import type { Cluster } from '../../contract'
+import { isCommand } from '../../kit/advice'
 import { linksIn, originOf } from '../../kit/origin'
 import type { Hello } from './protocol'
 import { reloaderOf } from './status'
@@ -15,6 +16,10 @@ export function trackHello(cluster: Cluster): () => Hello {
   const links = linksTo(process.cwd())
   let releases: string[] = []
   let stopping = false
+  let workerFile: string | undefined
+  cluster.beforeFork(({ module }) => {
+    workerFile ??= module
+  })
   cluster.on('fork', (worker) => {
     const folder = reloaderOf(cluster)?.releases.of(worker)?.folder
     if (folder) releases = [folder, ...releases.filter((other) => other !== folder)].slice(0, MAX_RELEASES)
@@ -22,7 +27,9 @@ export function trackHello(cluster: Cluster): () => Hello {
   cluster.on('stopping', () => {
     stopping = true
   })
-  return () => ({ pid: process.pid, entry, folders, releases, stopping, links, revision: 3 })
+  // Under the command, the entry file is thronged's own.
+  const files = (): string[] => [isCommand() ? undefined : entry, workerFile].flatMap((file) => file || [])
+  return () => ({ pid: process.pid, entry, folders, releases, stopping, links, files: files(), revision: 3 })
 }
 
 /** The symlinks to `folder` that are beside it or one level up, as `current` is to `releases/42`. */

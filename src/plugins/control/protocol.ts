@@ -19,7 +19,7 @@ export type ControlReply =
   | { result: unknown }
   | { error: string; detail?: string | undefined }
 
-/** The optional fields are missing from a master of revision 1. */
+/** The optional fields are missing from a master of revision 1, and `files` from one of revision 2 too. */
 export interface Hello {
   pid: number
   entry: string
@@ -30,6 +30,8 @@ export interface Hello {
   stopping?: boolean
   /** The symlinks nearby that led to its working directory when it started, for a master that was given no PWD. */
   links?: string[]
+  /** The app's entry file and its `worker` file, where it has them. */
+  files?: string[]
   /** Of this protocol. Revision 2 has added `wait` and the `from` of `reload`, and 3 `stack`, `slots` and `events`. */
   revision?: 2 | 3
 }
