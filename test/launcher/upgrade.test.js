@@ -14,6 +14,8 @@ const { ctl, shortFolder } = require('../support/ctl')
  * include @jridgewell/sourcemap-codec for the build of 6d8d72d alone.
  */
 const RELEASES = { b34a36b: false, '6d8d72d': true, '1c65c1e': true }
+/** The release to which a master of this version can be rolled back. */
+const PREVIOUS = '1c65c1e'
 
 const source = ({ throng, web, say }, { hasControl } = {}) =>
   throng({
@@ -55,50 +57,106 @@ async function start(t, version, data) {
   const app = run(t, [process.execPath, 'index.js'], { dir, env: { LAUNCHER: link, TMPDIR } })
   await app.line('started')
   await app.listening(2)
-  return Object.assign(app, { install, call: (...args) => ctl(t, TMPDIR, args, { cwd: dir }) })
+  return Object.assign(app, { install, TMPDIR, call: (...args) => ctl(t, TMPDIR, args, { cwd: dir }) })
+}
+
+/** Starts the package in the folder `master`, and reloads to the one in `workers`. */
+async function servesBeatsAndStops(t, { master, workers, hasControl }) {
+  const app = await start(t, master, { hasControl })
+  assert.ok((await app.get()).json.version.startsWith(master))
+  const clients = load(t, app.port)
+  app.install(workers)
+  if (hasControl) {
+    const { code, text } = await app.call('reload')
+    assert.equal(code, 0, text)
+    assert.doesNotMatch(text, /has not answered/)
+  } else app.signal('SIGUSR2')
+  await app.line(/^exit/, 2)
+  await clients.more()
+  assert.deepEqual(await clients.stop(), [])
+  assert.equal((await app.get()).json.version, join(workers, 'dist/index.js'))
+  assert.equal(app.stderr, '')
+  if (hasControl) {
+    const status = JSON.parse((await app.call('status', '--json')).text)
+    const answers = status.workers.map(({ id, state, connections }) => `${id} ${state} ${typeof connections}`)
+    assert.deepEqual(answers, ['3 ready number', '4 ready number'])
+    assert.deepEqual(
+      status.workers.map(({ requests }) => requests),
+      workers === ROOT ? [0, 0] : [null, null],
+    )
+    if (master === ROOT) assert.match((await app.call('stack')).text, /^worker 3 /)
+  }
+
+  await assert.rejects(app.get('/spin'))
+  await app.line(/at spin \(/)
+  await app.listening(5)
+  const reply = app.get('/held')
+  await app.line('held by')
+  app.signal('SIGTERM')
+  await app.line('hook stop')
+  app.open('release')
+  assert.equal((await reply).status, 200)
+  assert.equal(await app.exitCode, 0)
+  assert.equal(app.matching('was killed').length, 1)
+  assert.equal(app.matching('hook stop').length, 2)
+}
+
+const EARLIER = /this master runs an earlier thronged, which cannot/
+
+async function saysWhatItsMasterCannotDo(t, released) {
+  const app = await start(t, released, { hasControl: true })
+  const typed = ['status', 'status --json', 'list', 'stack', 'wait --app index.js', 'profile --seconds 0.1']
+  const calls = await Promise.all(typed.map((line) => app.call(...line.split(' '))))
+  assert.deepEqual(
+    calls.map(({ code }) => code),
+    [0, 0, 0, 1, 0, 0],
+  )
+  const [status, json, list, stack] = calls
+  assert.match(status.text, /^slot +pid.*\n0 +\d+ .*\n1 +\d+ /m)
+  const { slots, events, workers } = JSON.parse(json.text)
+  assert.deepEqual([slots, events, workers[0].requests], [null, null, null])
+  assert.match(list.text, new RegExp(`^${app.pid} `, 'm'))
+  const reload = await app.call('reload')
+  assert.equal(reload.code, 0)
+  for (const { stderr } of [status, stack, reload]) assert.match(stderr, EARLIER)
+  assert.deepEqual([(await app.call('stop')).code, await app.exitCode], [0, 0])
+}
+
+async function obeysThrongctlOf(t, released) {
+  const app = await start(t, ROOT, { hasControl: true })
+  const program = join(released, require(join(released, 'package.json')).bin.throngctl)
+  for (const [typed, expected] of [
+    ['status', /^0 +\d+ +ready .*\n1 +\d+ +ready /m],
+    ['scale 1', /scaled to 1 worker/],
+    ['reload', /reloaded$/],
+    ['profile --seconds 0.1', /^saved /m],
+    ['stop', /stopped/],
+  ]) {
+    const call = run(t, [process.execPath, program, ...typed.split(' ')], { dir: app.dir, env: { TMPDIR: app.TMPDIR } })
+    assert.deepEqual([await call.exitCode, call.stderr], [0, ''])
+    assert.match(call.lines.join('\n'), expected)
+  }
 }
 
 for (const [commit, hasControl] of Object.entries(RELEASES)) {
-  test(`workers of this version serve, beat and stop under a master of ${commit}`, {
-    skip: needs('history'),
-  }, async (t) => {
+  test(`the release ${commit} beside this version`, { skip: needs('history') }, async (t) => {
     const released = packageOf(t, (dir) => {
       execFileSync('tar', ['-xf', '-', '-C', dir], {
         input: execFileSync('git', ['-C', ROOT, 'archive', commit], { maxBuffer: 1e8 }),
       })
     })
-    const app = await start(t, released, { hasControl })
-    assert.ok((await app.get()).json.version.startsWith(released))
-    const clients = load(t, app.port)
-    app.install(ROOT)
-    if (hasControl) {
-      const { code, text } = await app.call('reload')
-      assert.equal(code, 0, text)
-      assert.doesNotMatch(text, /has not answered/)
-    } else app.signal('SIGUSR2')
-    await app.line(/^exit/, 2)
-    await clients.more()
-    assert.deepEqual(await clients.stop(), [])
-    assert.equal((await app.get()).json.version, join(ROOT, 'dist/index.js'))
-    assert.equal(app.stderr, '')
-    if (hasControl) {
-      const { workers } = JSON.parse((await app.call('status', '--json')).text)
-      const answers = workers.map(({ id, state, connections }) => `${id} ${state} ${typeof connections}`)
-      assert.deepEqual(answers, ['3 ready number', '4 ready number'])
-    }
-
-    await assert.rejects(app.get('/spin'))
-    await app.line(/at spin \(/)
-    await app.listening(5)
-    const reply = app.get('/held')
-    await app.line('held by')
-    app.signal('SIGTERM')
-    await app.line('hook stop')
-    app.open('release')
-    assert.equal((await reply).status, 200)
-    assert.equal(await app.exitCode, 0)
-    assert.equal(app.matching('was killed').length, 1)
-    assert.equal(app.matching('hook stop').length, 2)
+    await t.test(`workers of this version serve, beat and stop under a master of ${commit}`, (t) =>
+      servesBeatsAndStops(t, { master: released, workers: ROOT, hasControl }),
+    )
+    if (!hasControl) return
+    await t.test(`this throngctl works with a master of ${commit}, and says what that cannot do`, (t) =>
+      saysWhatItsMasterCannotDo(t, released),
+    )
+    await t.test(`the throngctl of ${commit} works with a master of this version`, (t) => obeysThrongctlOf(t, released))
+    if (commit !== PREVIOUS) return
+    await t.test(`workers of ${commit} serve, beat and stop under a master of this version`, (t) =>
+      servesBeatsAndStops(t, { master: ROOT, workers: released, hasControl }),
+    )
   })
 }
 
