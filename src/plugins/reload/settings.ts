@@ -74,8 +74,10 @@ export interface ReloadOptions {
    * second set of workers: `{ grace: '1h', surge: 4 }`, for a `count` of 4.
    *
    * With `0`, a worker exits before its successor starts. If the successor fails, the last good release is started
-   * again, provided that it is still on disk. This limit holds for recycle and guard too, but a worker that crashes is
-   * replaced at once. Default: `batch`.
+   * again, provided that it is still on disk. A slot then never has two processes: a worker that drains after a crash,
+   * or after its own `disconnect()`, is replaced only once it has exited.
+   *
+   * The limit holds for recycle and guard too. Above `0`, a worker that crashes is replaced at once. Default: `batch`.
    */
   surge?: number | string | undefined
   /** Time for a retired worker to finish. A stop still ends it within the cluster's `grace`, which is the default. */
