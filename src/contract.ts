@@ -2,12 +2,12 @@
 // Node's types are loaded where the app has them. Like @types/throng, these also compile where it does not.
 /** @ts-ignore */
 import type { SendHandle } from 'node:child_process'
+/** @ts-ignore */
 import type { EventEmitter } from 'node:events'
+/** @ts-ignore */
 import type { Server } from 'node:net'
+/** @ts-ignore */
 import type { Duplex } from 'node:stream'
-/** @ts-ignore */
-/** @ts-ignore */
-/** @ts-ignore */
 
 /** Milliseconds, `Infinity`, or text such as `'5000'` or `'25s'`. Empty text means the default. */
 export type Duration = number | string
@@ -40,8 +40,8 @@ export interface Settings {
   /** Another name for `count`. */
   workers?: number | string | undefined
   /**
-   * Minimum time for which the cluster is kept alive by reforking. Without it, workers are reforked for ever, unless
-   * they all keep failing: see `respawn`.
+   * Minimum time for which the cluster is kept alive by reforking. With one, even `Infinity`, the master does not give up
+   * on failing workers. Without it, workers are reforked for ever, unless they all keep failing: see `respawn`.
    */
   lifetime?: Duration | undefined
   /**
