@@ -36,6 +36,7 @@ spec:
             # The CPU limit sets the number of workers.
             limits:
               cpu: "2"
+              # Past this, every process of the container is killed. recycle({ memory: 'auto' }) shares it among the workers.
               memory: 1Gi
           readinessProbe:
             httpGet:

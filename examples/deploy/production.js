@@ -2,6 +2,7 @@
 const throng = require('thronged')
 const { control } = require('thronged/control')
 const { health } = require('thronged/health')
+const { recycle } = require('thronged/recycle')
 const { reload } = require('thronged/reload')
 const { serve } = require('thronged/serve')
 
@@ -10,6 +11,8 @@ throng({
   plugins: [
     health({ port: process.env.HEALTH_PORT ?? 9000, delay: process.env.STOP_DELAY }),
     reload({ check: '/' }),
+    // On Kubernetes, one worker that runs out of memory ends the whole container. 'auto' needs a memory limit.
+    recycle({ memory: 'auto' }),
     control(),
   ],
   async worker(id, _disconnect, { slot, signal }) {
