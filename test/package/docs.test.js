@@ -91,9 +91,18 @@ test('troubleshooting quotes only what the product can print', () => {
 
 const cleanupSamples = [...read(join(ROOT, 'README.md')).matchAll(/^```js\n((?:(?!```).)*database.*?)^```/gms)]
 
-for (const index of [0, 1]) {
-  test(`a slow request that uses the database survives the README's cleanup sample ${index + 1}`, async (t) => {
-    const [port, files] = [await freePort(), { ...FILES, 'index.js': cleanupSamples[index][1] }]
+const asWorkerFile = {
+  'index.js': "require('thronged')({ worker: './worker.js' })",
+  'worker.js': cleanupSamples[0][1].replace(/^(throng\(.*|\}\))$/gm, ''),
+}
+
+for (const [name, sample] of [
+  ['1', { 'index.js': cleanupSamples[0][1] }],
+  ['1, as a worker file', asWorkerFile],
+  ['2', { 'index.js': cleanupSamples[1][1] }],
+]) {
+  test(`a slow request that uses the database survives the README's cleanup sample ${name}`, async (t) => {
+    const [port, files] = [await freePort(), { ...FILES, ...sample }]
     const app = run(t, [process.execPath, 'index.js'], {
       dir: folder(t, files),
       env: { PORT: port, WEB_CONCURRENCY: 1 },
