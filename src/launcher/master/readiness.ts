@@ -28,7 +28,7 @@ const timeForFunction = ({ timeout }: { timeout: number }): number => Math.min(N
 export class Readiness<M extends Member> {
   readyAt: number | undefined
   private readonly progress: Progress = { ...NO_SOCKETS, booted: false, finished: false, declared: false }
-  /** Its slot's record before it got ready, and what follows from that. */
+  /** The record that it must match, and how far it must get for that. The record is fixed once it is ready. */
   private before: Served | undefined
   private expected: Expected = { sockets: 0, finished: false }
   /** Whether it has ever listened or declared itself ready. Without that, it may still be booting though it is ready. */

@@ -4,7 +4,7 @@ import { advice } from '../../kit/advice'
 import type { ReloadSettings } from './settings'
 
 export class Crashes {
-  /** The first crash or hang of a new worker that has taken over, in words. Before that, it fails the replacement instead. */
+  /** The first crash or hang of a new worker that has taken over, in words. An earlier one rejects `cluster.replace()`. */
   firstFailure: string | undefined
   /** The first crash that such a worker has reported, in words. This is known before the worker exits. */
   firstReport: string | undefined
