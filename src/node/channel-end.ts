@@ -4,6 +4,7 @@
 // the pipe itself under the symbol `kChannelHandle`.
 import type { Peer } from './messages'
 import { warnOfMissing } from './missing'
+import { symbolOn } from './symbols'
 
 interface Internal extends Peer {
   channel?: unknown
@@ -43,7 +44,7 @@ export function dropUnsent(peer: Internal): void {
 /** For a dying process. `disconnect()` would close the pipe only in a later tick, which never comes. */
 export function closePipe(peer: Internal): void {
   dropUnsent(peer)
-  const key = Object.getOwnPropertySymbols(peer).find(({ description }) => description === 'kChannelHandle')
+  const key = symbolOn(peer, 'kChannelHandle')
   if (key) Reflect.get(peer, key)?.close()
   else warnOfMissing("a channel's pipe", 'a worker may not hear that its master is dying, and is then killed at grace')
 }

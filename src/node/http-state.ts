@@ -4,6 +4,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Server, Socket } from 'node:net'
 import { warnOfMissing } from './missing'
+import { symbolOn } from './symbols'
 
 interface Internal extends Socket {
   server?: Server
@@ -85,7 +86,7 @@ export function idleTest(): (socket: Internal) => boolean {
 }
 
 function idleParsersOf(server: Server): Set<unknown> | undefined {
-  const key = Object.getOwnPropertySymbols(server).find(({ description }) => description === 'http.server.connections')
+  const key = symbolOn(server, 'http.server.connections')
   const list = key && (Reflect.get(server, key) as { idle?(): unknown[] } | undefined)
   if (list?.idle) return new Set(list.idle())
   // An HTTP/2 server that takes HTTP/1 has no such list in some versions.

@@ -3,6 +3,7 @@
 import type { ServerResponse } from 'node:http'
 import type { Http2ServerResponse, ServerHttp2Stream } from 'node:http2'
 import type { Socket } from 'node:net'
+import { symbolOn } from './symbols'
 
 /** The response whose turn it is on an HTTP/1 connection. Node does not show the pipelined ones behind it. */
 export function responseOn(socket: Socket): ServerResponse | null | undefined {
@@ -11,6 +12,6 @@ export function responseOn(socket: Socket): ServerResponse | null | undefined {
 
 /** The response that HTTP/2's compatibility API has made for a stream, until that API hears of the stream's close. */
 export function responseOf(stream: ServerHttp2Stream): Http2ServerResponse | undefined {
-  const key = Object.getOwnPropertySymbols(stream).find(({ description }) => description === 'response')
+  const key = symbolOn(stream, 'response')
   return key && Reflect.get(stream, key)
 }
