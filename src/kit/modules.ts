@@ -63,8 +63,11 @@ export function isCommonJs(file: string): boolean {
 }
 
 export function isInEsPackage(file: string): boolean {
-  const folder = ancestorsOf(dirname(file)).find((above) => readText(join(above, 'package.json')))
-  return attempt(() => folder && JSON.parse(readText(join(folder, 'package.json'))).type) === 'module'
+  for (const folder of ancestorsOf(dirname(file))) {
+    const manifest = readText(join(folder, 'package.json'))
+    if (manifest) return attempt(() => JSON.parse(manifest).type) === 'module'
+  }
+  return false
 }
 
 export function importFile(path: string): Promise<unknown> {
