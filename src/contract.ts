@@ -147,8 +147,8 @@ export interface SlotInfo {
   readonly successor: WorkerInfo | undefined
   /** While the slot is empty: when it will be forked, in epoch milliseconds, if a fork is planned. */
   readonly nextTry: number | undefined
-  /** Whether its worker listens, or else its last one did. Undefined until one has been ready. */
-  readonly hasPort: boolean | undefined
+  /** On how many ports its worker listens, or else its last one did. Undefined until one has been ready. */
+  readonly ports: number | undefined
 }
 
 /**

@@ -181,12 +181,12 @@ test('slots(), the replace and leave events, and self.requests() tell what is so
   assert.deepEqual(app.matching('requests').slice(0, 2), ['requests 1', 'requests 2'])
 
   app.open('replace')
-  const [{ slot, worker, successor, nextTry, hasPort }] = await app.json('both')
-  assert.deepEqual([slot, worker.id, successor.id, nextTry, hasPort], [0, 1, 2, undefined, true])
+  const [{ slot, worker, successor, nextTry, ports }] = await app.json('both')
+  assert.deepEqual([slot, worker.id, successor.id, nextTry, ports], [0, 1, 2, undefined, 1])
   await app.line('event leave')
   app.open('kill')
   const [empty] = await app.json('empty')
-  assert.deepEqual(Object.keys(empty), ['slot', 'nextTry', 'hasPort'])
+  assert.deepEqual(Object.keys(empty), ['slot', 'nextTry', 'ports'])
   assert.ok(empty.nextTry > Date.now() && empty.nextTry <= Date.now() + 3_600_000)
   assert.deepEqual(app.matching(/^event/).slice(0, 3), [
     'event replace 1 it is old',

@@ -23,16 +23,13 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
     beforeStop: (hook) => void stop.beforeStopHooks.push(hook),
     workers: (): WorkerInfo[] => [...children].flatMap((child) => infoOf(child) ?? []),
     slots: () =>
-      pool.slots.map((slot) => {
-        const served = servedIn(slot)
-        return {
-          slot: slot.index,
-          worker: infoOf(slot.worker),
-          successor: infoOf(slot.successor?.member),
-          nextTry: slot.nextTry === undefined ? undefined : Math.round(Date.now() + slot.nextTry - now()),
-          hasPort: served && served.sockets > 0,
-        }
-      }),
+      pool.slots.map((slot) => ({
+        slot: slot.index,
+        worker: infoOf(slot.worker),
+        successor: infoOf(slot.successor?.member),
+        nextTry: slot.nextTry === undefined ? undefined : Math.round(Date.now() + slot.nextTry - now()),
+        ports: servedIn(slot)?.sockets,
+      })),
     owner: (slot) => api.workers().find((worker) => worker.slot === slot && worker.state === 'ready'),
     isServing: () =>
       isServing(

@@ -40,7 +40,7 @@ export class Slots {
 
   /** A slot with no port cannot answer an HTTP check. But if no slot could, the check fails rather than do nothing. */
   skipsCheck(slot: number): boolean {
-    const canAnswer = this.cluster.slots().map(({ hasPort }) => hasPort !== false)
+    const canAnswer = this.cluster.slots().map(({ ports }) => ports !== 0)
     return typeof this.settings.check === 'object' && !canAnswer[slot] && canAnswer.includes(true)
   }
 
