@@ -201,6 +201,11 @@ export interface ReplaceOptions {
   check?: ((successor: WorkerInfo) => unknown) | undefined
   /** Called when it has settled. The old worker is retired only if this resolves, for which `timeout` sets no limit. */
   confirm?: ((successor: WorkerInfo) => unknown) | undefined
+  /**
+   * With `readyWhen: 'auto'`: the number of ports that is enough for the successor to be ready, for code that is known
+   * to have fewer than the old worker. Default: as many as the old worker has.
+   */
+  enoughPorts?: number | undefined
   /** Any value, by which a `beforeFork` hook can know this successor. */
   tag?: unknown
   /** Why the worker is replaced, in words, for the `replace` event. A reload gives `'reload'`. */

@@ -106,6 +106,29 @@ for (const [name, layout] of Object.entries(LAYOUTS)) {
   })
 }
 
+const withPorts = ({ say }, { version, ports, failsIn }) => {
+  if (Number(process.env.WORKER_ID) === failsIn) throw new Error('broken')
+  for (let opened = 0; opened < ports; opened++) require('node:net').createServer().listen(0, '127.0.0.1')
+  say(`version ${version} in slot ${process.env.WORKER_ID}`)
+}
+
+for (const ports of [0, 1, 2]) {
+  test(`a refused release that has added a port is rolled back to one with ${ports}`, async (t) => {
+    const dir = folder(t, {})
+    const deploy = (version, data) => {
+      write(dir, `${version}/index.js`, launcher, { reload: { timeout: '20s' } })
+      write(dir, `${version}/server.js`, withPorts, { version, ...data })
+      relink(dir, String(version))
+    }
+    deploy(1, { ports })
+    const app = run(t, [process.execPath, join(dir, 'current/index.js')], { dir, cwd: join(dir, 'current') })
+    await app.line(/^started/)
+    deploy(2, { ports: ports + 1, failsIn: 1 })
+    assert.match(await steer(app).reload(), /\(Error: broken\) before it was ready; every slot is back on /)
+    assert.deepEqual(app.matching(/^version/).slice(2), ['version 2 in slot 0', 'version 1 in slot 0'])
+  })
+}
+
 for (const reload of [false, {}]) {
   test(`once the old release is deleted, a replacement starts from the link, ${reload ? 'with' : 'without'} reload`, async (t) => {
     const { app, deploy, crash } = await start(t, LAYOUTS["a shell's"], { reload })

@@ -50,7 +50,9 @@ export function createCluster(supervisor: Supervisor, stop: MasterStop): Cluster
         (step) => step && (async (child: Child) => step(child.info)),
       )
       const reason = text('reason', options.reason)
-      return (await pool.replace(worker, { timeout, settle, grace, check, confirm, tag: options.tag, reason })).info
+      const enoughPorts = integer('enoughPorts', options.enoughPorts, 0)
+      const conditions = { timeout, settle, grace, check, confirm, enoughPorts, tag: options.tag, reason }
+      return (await pool.replace(worker, conditions)).info
     },
     limitSurge(most) {
       pool.surge = integer('the limit for limitSurge()', most, 0) ?? Infinity

@@ -30,7 +30,7 @@ export class Readiness<M extends Member> {
   private readonly progress: Progress = { ...NO_SOCKETS, booted: false, finished: false, declared: false }
   /** The record that it must match, and how far it must get for that. The record is fixed once it is ready. */
   private before: Served | undefined
-  private expected: Expected = { sockets: 0, finished: false }
+  private expected: Expected = expectedOf(undefined, false)
   /** Whether it has ever listened or declared itself ready. Without that, it may still be booting though it is ready. */
   private hasServed = false
   /** Since it got ready: the most sockets that it has had at once, and every port that it has had. */
@@ -104,7 +104,8 @@ export class Readiness<M extends Member> {
     if (this.readyAt !== undefined) return
     // Never fewer sockets than at the fork: an old worker may close its servers because it is failing.
     this.before = this.inSlot.sockets < (this.atFork?.sockets ?? 0) ? this.atFork : served
-    this.expected = expectedOf(this.before, this.successor !== undefined && this.config.readyWhen === 'auto')
+    const successor = this.config.readyWhen === 'auto' ? this.successor : undefined
+    this.expected = expectedOf(this.before, successor !== undefined, successor?.conditions.enoughPorts)
     // What it has shown already is judged anew, and may now make it ready or fail it.
     if (this.progress.booted || this.hasServed) this.update({})
   }
@@ -160,7 +161,7 @@ export class Readiness<M extends Member> {
   private waitForSockets(): void {
     const giveUp = (): void => {
       if (this.readyAt === undefined && this.successor) return
-      this.expected.sockets = 0
+      this.expected.sockets = this.expected.enoughSockets = 0
       this.update({})
     }
     this.cancelTimers.push(after(this.hasServed ? REST_OF_SOCKETS : NO_PORT.running, giveUp))

@@ -19,7 +19,10 @@ export interface Served extends Progress {
 
 /** How far a new worker must get, for what its slot has served. */
 export interface Expected {
+  /** Until it has this many, the slot's sockets stay open and their clients wait. */
   sockets: number
+  /** How many make it ready. Fewer than `sockets` if its code is known to need fewer, as in a rollback. */
+  enoughSockets: number
   finished: boolean
 }
 
@@ -28,7 +31,7 @@ export const NO_SOCKETS: Listening = { sockets: 0, ports: [] }
 /** For each value of `readyWhen`. docs/life-cycle.md says the same in words. */
 export const IS_READY = {
   auto: ({ declared, booted, finished, sockets }: Progress, expected: Expected) =>
-    declared || (sockets >= expected.sockets && (expected.finished ? finished : booted || sockets > 0)),
+    declared || (sockets >= expected.enoughSockets && (expected.finished ? finished : booted || sockets > 0)),
   listening: ({ sockets }: Progress) => sockets > 0,
   started: () => true,
   ready: ({ declared }: Progress) => declared,
@@ -40,9 +43,11 @@ export type ReadyWhen = keyof typeof IS_READY
  * With no port, only the end of its function, or the app's word, shows that a successor has got as far as the worker
  * that it replaces. A refork replaces no working process, so its function need not end.
  */
-export function expectedOf(served: Served | undefined, isSuccessor: boolean): Expected {
-  const finished = isSuccessor && served?.sockets === 0 && (served.finished || served.declared)
-  return { sockets: served?.sockets ?? 0, finished }
+export function expectedOf(served: Served | undefined, isSuccessor: boolean, enoughPorts = Infinity): Expected {
+  if (!served) return { sockets: 0, enoughSockets: 0, finished: false }
+  const enoughSockets = Math.min(served.sockets, enoughPorts)
+  const finished = isSuccessor && enoughSockets === 0 && (served.finished || served.declared)
+  return { sockets: served.sockets, enoughSockets, finished }
 }
 
 /** The greater number of sockets, and the ports of both. */

@@ -12,6 +12,7 @@ export interface Conditions<M> {
   grace?: number | undefined
   check?: ((successor: M) => Promise<unknown>) | undefined
   confirm?: ((successor: M) => Promise<unknown>) | undefined
+  enoughPorts?: number | undefined
   tag?: unknown
   reason?: string | undefined
 }

@@ -29,8 +29,11 @@ export class Rollout {
   private readonly successors = new Set<SuccessorReport>()
   /** The slots whose old worker this reload has retired. */
   private readonly vacated = new Set<number>()
+  /** By slot: how many ports the old code has. A rollback must not wait for those that the new code has added. */
+  private readonly oldPorts: readonly (number | undefined)[]
 
   constructor(private readonly context: RolloutContext) {
+    this.oldPorts = context.cluster.slots().map(({ ports }) => ports)
     const hasTakenOver = (worker: WorkerInfo): boolean =>
       this.isNew(worker) && ![...this.successors].some((successor) => successor.worker?.id === worker.id)
     this.crashes = new Crashes(context.cluster, context.settings, hasTakenOver)
@@ -151,7 +154,7 @@ export class Rollout {
       const owner = cluster.owner(slot)
       if (slots.isStopping || slot >= cluster.count || (owner && !this.isNew(owner))) return
       tell(`slot ${slot}: going back to ${good.folder}`)
-      await slots.replace(slot, good).catch(() => {})
+      await slots.replace(slot, good, { enoughPorts: this.oldPorts[slot] }).catch(() => {})
     }
   }
 
