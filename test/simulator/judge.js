@@ -22,6 +22,8 @@ const holdsSlot = (worker) => !worker.hasLeftSlot && !worker.wasStopped && !work
 const isServing = (worker) => isStaying(worker) && worker.readyAt !== undefined
 /** A worker that the master kills in a drain has only been slow. */
 const hasFailed = (worker) => worker.isKnownCrashed || (worker.wasKilled && !worker.wasStopped && !worker.isDraining)
+const isSound = ({ app, isHung, wasTouched }) =>
+  !app.failsAt && !app.failsCheck && !app.crashesAfter && app.closedFor !== Infinity && !isHung && !wasTouched
 const names = (workers) => workers.map(({ id }) => `worker ${id}`).join(', ')
 
 class Judge {
@@ -255,6 +257,9 @@ class Judge {
       this.fail('a good release was abandoned')
     } else if (/keeps? serving|every slot is back/.test(line) && fresh.some(isStaying)) {
       this.fail(`it says that the old code serves, though ${names(fresh.filter(isStaying))} stays on the new`)
+    } else if (line.includes('going back failed') && !this.world.wasDisturbed) {
+      if (workers.every((worker) => worker.release === release || isSound(worker)))
+        this.fail('going back failed, though the old code is sound')
     }
   }
 
@@ -262,8 +267,6 @@ class Judge {
   #hadNoFault(release) {
     const { check, jobs } = this.settings
     const fresh = this.world.workers.filter((worker) => worker.release === release)
-    const isSound = ({ app, isHung, wasTouched }) =>
-      !app.failsAt && !app.failsCheck && !app.crashesAfter && app.closedFor !== Infinity && !isHung && !wasTouched
     const canBeChecked =
       !check || jobs === 'none' || (jobs === 'slot 0' && this.settings.count > 1 && this.world.hasStarted)
     // An old worker may have moved to the other port, which such a release opens and then closes.

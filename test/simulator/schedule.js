@@ -48,6 +48,7 @@ const behaviour = fc.oneof(
   fc.record({ setUp: oneOf(20, 3000), failsAt: oneOf('set-up'), failure: oneOf('caught error') }),
   fc.record({ setUp: oneOf(600, 3000, 7000) }),
   fc.record({ setUp: oneOf(3000), failsAt: oneOf('set-up') }),
+  fc.record({ failsInSlot: oneOf(1, 2) }),
 )
 
 /** Counts through the living workers, oldest first. */
@@ -57,7 +58,7 @@ const kind = (name, weight, fields = {}) => ({
   arbitrary: fc.record({ wait: oneOf(0, 1, 40, 100, 300, 500, 1200, 7000), does: fc.constant(name), ...fields }),
 })
 const step = fc.oneof(
-  kind('reload', 8, { release: behaviour }),
+  kind('reload', 8, { release: behaviour, addsPort: rarely(false, true) }),
   kind('crash', 4, { worker }),
   kind('stall', 5, { time: oneOf(700, 20, 3000, 12_000) }),
   kind('kill', 2, { worker }),

@@ -135,7 +135,7 @@ class ModelWorker extends EventEmitter {
   openServerFor(time) {
     const isUp = () => !this.isDraining && (this.app.hasPort ? this.isListening : this.hasFinished)
     if (!isUp() || this.isHung || this.hasExtraServer) return
-    const ports = this.app.hasPort ? [3000] : []
+    const ports = this.app.hasPort ? this.app.ports : []
     this.hasExtraServer = true
     this.#say({ type: 'listening', count: ports.length + 1, ports: [...ports, 9001] })
     this.#after(time, () => {
@@ -177,7 +177,7 @@ class ModelWorker extends EventEmitter {
 
   #listen({ held }) {
     Object.assign(this, { isListening: true, isHeld: held })
-    this.#say({ type: 'listening', count: 1, ports: [3000] }, { closed: false })
+    this.#say({ type: 'listening', count: this.app.ports.length, ports: this.app.ports }, { closed: false })
     if (!this.hasClosedServer) this.#setUpDone(true)
   }
 

@@ -35,7 +35,7 @@ class World {
   story = []
   isFaulty = true
   /** How the workers of each release behave, by its number. */
-  releases = [{}]
+  releases = [{ ports: [3000] }]
   #nextApps = []
   #failingForks = []
   #outageUntil = 0
@@ -161,6 +161,8 @@ class World {
 
   #appFor(slot, release) {
     const { jobs, jobsLoop, readyWhen, drain } = this.settings
+    const behaviour = { ...this.releases[release], ...this.#nextApps.shift() }
+    const mustCrash = behaviour.failsInSlot === slot || this.loop.now < this.#outageUntil
     return {
       hasPort: jobs === 'none' || (jobs === 'slot 0' && slot > 0),
       loops: jobsLoop,
@@ -168,9 +170,8 @@ class World {
       setUp: 20,
       warmUp: 400,
       drain,
-      ...this.releases[release],
-      ...this.#nextApps.shift(),
-      ...(this.loop.now < this.#outageUntil && { failsAt: 'set-up', failure: 'crash' }),
+      ...behaviour,
+      ...(mustCrash && { failsAt: 'set-up', failure: 'crash' }),
     }
   }
 
@@ -185,7 +186,7 @@ class World {
         .join(' '),
     )
     const steps = {
-      reload: () => loop.enqueue(() => this.#deploy(details.release)),
+      reload: () => loop.enqueue(() => this.#deploy(details)),
       crash: () => worker.crash(),
       kill: () => worker.signal('SIGKILL'),
       'crash and drain': () => worker.crashAndDrain(),
@@ -221,8 +222,10 @@ class World {
     steps[does]()
   }
 
-  #deploy(behaviour) {
-    switchTo(this.releases.push(behaviour) - 1)
+  /** A port that a release adds is kept by the later ones. */
+  #deploy({ release, addsPort }) {
+    const { ports } = this.releases.at(-1)
+    switchTo(this.releases.push({ ...release, ports: addsPort ? [...ports, ports.at(-1) + 1] : ports }) - 1)
     this.hasStarted ??= this.workers.every((worker) => worker.readyAt < this.loop.now - 1000)
     this.judge.onReloadAsked(this.reload.now())
   }
