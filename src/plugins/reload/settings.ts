@@ -54,7 +54,9 @@ export interface ReloadOptions {
    * - Only the master loads any other file, or workers load it after `throng()`. They get the master's values.
    * - The loader skips workers, as `@next/env` does, or finishes after `throng()`, as `@nestjs/config` does with
    *   `validate`. They get the master's values.
-   * - The app's own code has set the variable in the master, as a default or from another value. It keeps that value.
+   * - The app's own code has set the variable in the master, as a default or from another value. It keeps that value,
+   *   unless that was before `throng()` and its line in the file has `$`, `\` or `encrypted:`. A loader could make any
+   *   value of such a line, so successors get what the loader makes of it.
    * - Workers cannot be watched: in a bundle with no `node_modules/thronged`, or under Bun, Deno or `--permission`. They
    *   get new values from `.env` and the named files, and the master's for other files.
    * - The release no longer reads a file before `throng()`. They get none of its variables, and the reload names them.
