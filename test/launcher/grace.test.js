@@ -52,6 +52,28 @@ describe("after the app's own", { concurrency: 3 }, () => {
   })
 })
 
+for (const [reloadGrace, option] of [
+  [undefined, 'grace'],
+  [GRACE, 'grace of reload()'],
+]) {
+  test(`a worker that a reload kills names the option whose time ran out: ${option}`, async (t) => {
+    const source = ({ throng, web }, { grace, reloadGrace }) =>
+      throng({
+        count: 1,
+        grace,
+        plugins: [require('thronged/reload').reload({ settle: 0, grace: reloadGrace })],
+        worker: () => web(),
+      })
+    const app = launch(t, source, { data: { grace: GRACE, reloadGrace } })
+    await app.listening()
+    const cut = assert.rejects(app.get('/held'))
+    await app.line('held by')
+    app.signal('SIGUSR2')
+    await cut
+    assert.ok((await app.line('SIGKILL')).includes(`; a longer ${option} gives requests more time`))
+  })
+}
+
 for (const cleanup of ['handler', 'hook']) {
   test(`a ${cleanup} that never ends gets no more than a short grace`, async (t) => {
     // The master's timers fire in the order in which they are due, however slow the machine is.

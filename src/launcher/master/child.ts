@@ -54,6 +54,8 @@ export class Child implements Member {
   /** Whether its parent has been told that it no longer serves. */
   private hasLeft = false
   private hasExited = false
+  /** The grace that it was retired with, where that was given in place of the cluster's. */
+  private ownGrace: number | undefined
 
   constructor(
     readonly slot: number,
@@ -118,12 +120,10 @@ export class Child implements Member {
     if (this.worker && this.history.reachedThrong) closePipe(this.worker.process)
   }
 
-  stop(
-    cause: 'stop' | 'retire' | 'orphan',
-    signal = this.parent.config.stopSignal,
-    grace = this.parent.config.grace,
-  ): void {
+  stop(cause: 'stop' | 'retire' | 'orphan', signal = this.parent.config.stopSignal, ownGrace?: number): void {
     if (this.hasLeft && cause === 'retire' && !this.deadline.waitsForRequests) return
+    const grace = ownGrace ?? this.parent.config.grace
+    this.ownGrace ??= ownGrace
     // Until it has reached throng(), it hears no message.
     if (!this.history.reachedThrong) this.signal(signal)
     // JSON has no Infinity.
@@ -238,7 +238,7 @@ export class Child implements Member {
   private onGraceOver(grace: number): void {
     const { config } = this.parent
     const { requests } = this.deadline.work
-    const option = grace === config.grace ? advice('grace', '--grace') : advice('grace of reload()', '--reload-grace')
+    const option = grace === this.ownGrace ? advice('grace of reload()', '--reload-grace') : advice('grace', '--grace')
     const remedy = requests
       ? `, with ${requests} open; a longer ${option} gives requests more time`
       : `; raise ${option} for a slow hook, or end the app's signal handler with ${disconnectCall(config)}`
