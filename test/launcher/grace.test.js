@@ -74,6 +74,15 @@ for (const [reloadGrace, option] of [
   })
 }
 
+test('a worker that is blocked when grace ends gets no advice about hooks', async (t) => {
+  const source = ({ throng, say, blockUntil }, grace) =>
+    throng({ count: 1, grace, worker: () => setImmediate(() => blockUntil('never', say('blocked'))) })
+  const app = launch(t, source, { data: GRACE })
+  await app.line('blocked')
+  assert.equal(await app.stop(), 1)
+  assert.match(app.stderr, /ended, and had not begun to stop; its event loop may be blocked\n$/)
+})
+
 for (const cleanup of ['handler', 'hook']) {
   test(`a ${cleanup} that never ends gets no more than a short grace`, async (t) => {
     // The master's timers fire in the order in which they are due, however slow the machine is.

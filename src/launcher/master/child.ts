@@ -56,6 +56,8 @@ export class Child implements Member {
   private hasExited = false
   /** The grace that it was retired with, where that was given in place of the cluster's. */
   private ownGrace: number | undefined
+  /** Whether it has said that its stop has begun. */
+  private isDraining = false
 
   constructor(
     readonly slot: number,
@@ -181,6 +183,7 @@ export class Child implements Member {
     toMaster.on(peer, 'ready', () => this.readiness.update({ declared: true }))
     toMaster.on(peer, 'disconnecting', () => this.markDying())
     toMaster.on(peer, 'leaving', ({ byApp = false }) => {
+      this.isDraining = true
       this.markStopping('leave', config.grace, { afterRequests: byApp })
       // After any signal that the master got together with this worker, which it may read a turn later.
       void afterPoll(1).then(() => this.send({ type: 'heard' }))
@@ -242,7 +245,9 @@ export class Child implements Member {
     const remedy = requests
       ? `, with ${requests} open; a longer ${option} gives requests more time`
       : `; raise ${option} for a slow hook, or end the app's signal handler with ${disconnectCall(config)}`
-    this.kill(`it was still running when grace (${grace} ms) ended${remedy}`)
+    const isUnresponsive = this.history.reachedThrong && !this.isDraining
+    const detail = isUnresponsive ? ', and had not begun to stop; its event loop may be blocked' : remedy
+    this.kill(`it was still running when grace (${grace} ms) ended${detail}`)
   }
 
   private failedToFork(error: Error): void {
