@@ -96,7 +96,7 @@ describe('workers with no port', { concurrency: true }, () => {
   test('a function that no longer returns reloads after half of timeout, and the log says so', async (t) => {
     const { app, reload } = await start(t, '', { reload: { timeout: '8s' } })
     assert.match(await reload(LOOP), /reloaded/)
-    assert.match(await app.line('assuming'), /worker 2 is still starting after 4000 ms.*self\.ready\(\)/)
+    assert.match(await app.line('assuming'), /worker 2 is still starting after 4000 ms.*process\.send\('ready'\)/)
     assert.equal(await app.stop(), 0)
   })
 

@@ -186,7 +186,7 @@ export class Readiness<M extends Member> {
     else if (this.isOverdue) {
       this.config.log.warn(
         `${name} is still starting after ${timeForFunction(successor.conditions)} ms; assuming that its code is a ` +
-          'loop that never finishes, and waiting for it no longer. Call self.ready() to say when it is ready',
+          "loop that never finishes, and waiting for it no longer. Call process.send('ready') when it is ready",
       )
       this.expected.finished = false
     }
