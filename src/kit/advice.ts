@@ -18,5 +18,5 @@ export function advice(inCode: string, underCommand: string): string {
 
 /** Only a worker function is given `disconnect`. A worker that is a file has Node's. */
 export function disconnectCall({ worker }: { worker: unknown }): string {
-  return typeof worker === 'function' && !isCommand() ? 'disconnect()' : 'cluster.worker.disconnect()'
+  return typeof worker === 'function' && !isCommand() ? 'disconnect()' : 'cluster.worker.disconnect() of node:cluster'
 }

@@ -101,7 +101,7 @@ test('under the command, the advice names flags and calls that a file has', asyn
   app.worker = (await app.listening())[0]
   await twoRequests(app)
   provoke(app)
-  await app.line(/2 requests open; cluster\.worker\.disconnect\(\), in place/)
+  await app.line(/2 requests open; cluster\.worker\.disconnect\(\) of node:cluster, in place/)
   app.port = (await app.listening(2))[1].port
   app.get('/held').catch(() => {})
   await app.line('held by', 3)
