@@ -219,3 +219,23 @@ for (const [args, message, env] of [
     assert.match(app.stderr, message)
   })
 }
+
+test('a reload advises --env-file for a file that only the master loads, and that cures it', async (t) => {
+  const files = {
+    'app.js': `console.log('value', process.env.V); ${SERVER}.${LISTEN}`,
+    'load.js': "if (require('node:cluster').isPrimary) require('dotenv').config({ path: '.env.production' })",
+    '.env.production': 'V=old',
+  }
+  const reloadWith = async (...flags) => {
+    const args = ['app.js', '-p', String(await freePort()), '-c', '1', ...flags]
+    const app = command(t, files, args, { NODE_OPTIONS: '-r ./load.js' })
+    await app.line('reload with')
+    app.write('.env.production', 'V=new')
+    app.signal('SIGUSR2')
+    return app
+  }
+  const warned = await reloadWith()
+  assert.match(await warned.line('the new code serves'), /add --env-file \.env\.production, where a later file wins/)
+  const cured = await reloadWith('--env-file', '.env.production')
+  assert.equal(await cured.line(/^value/, 2), 'value new')
+})

@@ -1,4 +1,5 @@
 // Runs in the master: says where the workers of a release may have other variables than after a cold start.
+import { advice } from '../../../kit/advice'
 import type { KnownFile } from './known-files'
 import type { LoadedVariables } from './loaded'
 
@@ -11,7 +12,8 @@ export function warningAbout(
 ): string | undefined {
   const { path } = file
   const names = file.namesRead()
-  const cure = `add '${path}' to reload({ env }), where a later file wins, and restart`
+  const setting = advice(`'${path}' to reload({ env })`, `--env-file ${path}`)
+  const cure = `add ${setting}, where a later file wins, and restart`
   if (hasFailedEarly && bySlot.size === 0 && !isNamed && names.some((name) => withheld.includes(name)))
     return `if the worker failed because the app did not load ${path} again, ${cure}`
   const lacking = names.filter((name) => unset.includes(name) && (withheld.includes(name) || file.hasChanged()))
