@@ -235,6 +235,11 @@ test('with no writable folder there is a warning, and the cluster runs on', asyn
   assert.equal(await app.stop(), 0)
 })
 
+test('a chosen socket that cannot be opened is not blamed on TMPDIR', async (t) => {
+  const app = await start(t, { count: 1, socket: `./${'long'.repeat(30)}.sock` })
+  assert.match(await app.line('throngctl cannot reach'), /path may have; give control\(\) another socket$/)
+})
+
 test('a worker that identity() demoted cannot connect', { skip: needs('root', 'setuid') }, async (t) => {
   const dir = folder(t)
   const TMPDIR = shortFolder(t)

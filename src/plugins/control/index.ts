@@ -61,7 +61,7 @@ async function serveCallers(cluster: Cluster, path: string | undefined, level: '
 
   const report = (error: Error): void =>
     cluster.log[error instanceof UnsafeFolderError ? 'warn' : level](
-      `throngctl cannot reach this cluster: ${error.message}; ${remedyFor(error)}`,
+      `throngctl cannot reach this cluster: ${error.message}; ${remedyFor(error, path)}`,
     )
   try {
     const socket = new ControlSocket(server, path)
@@ -74,10 +74,11 @@ async function serveCallers(cluster: Cluster, path: string | undefined, level: '
   }
 }
 
-function remedyFor({ code }: NodeJS.ErrnoException): string {
-  return code === 'ERR_ACCESS_DENIED'
-    ? "under node --permission, control needs to read and write its socket's folder, and --allow-net where Node has that"
-    : `set TMPDIR to a folder of this user's alone${advice(', or give control() a socket in one', '')}`
+function remedyFor({ code }: NodeJS.ErrnoException, chosenPath: string | undefined): string {
+  if (code === 'ERR_ACCESS_DENIED')
+    return "under node --permission, control needs to read and write its socket's folder, and --allow-net where Node has that"
+  if (chosenPath) return 'give control() another socket'
+  return `set TMPDIR to a folder of this user's alone${advice(', or give control() a socket in one', '')}`
 }
 
 async function answer(caller: Caller, commands: Map<string, CommandHandler>): Promise<void> {
