@@ -106,7 +106,7 @@ function failureOfResponses({ method, path }: Target, responses: CheckResponse[]
   const statuses = responses.map(({ status }) => status)
   const highest = Math.max(...statuses)
   if (highest < 500 && statuses.some((status) => status >= 200 && status < 300)) return undefined
-  const remedy = advice("set the check's headers", 'give --check a path that does not')
+  const remedy = advice("restart once you have set the check's headers", 'restart with a --check path that does not')
   const hint = highest < 500 ? ` (if the app wants a host, HTTPS or a password, ${remedy})` : ''
   // The query may hold a secret.
   return `${method} ${path.split('?')[0]} answered ${highest}${hint}`
