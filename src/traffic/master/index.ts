@@ -19,7 +19,9 @@ export { aboveAverage, Balancer, excess }
 const IN_USE =
   'Another program has that address, or the master does because listen() is called outside the worker function: ' +
   'stop that program, choose another address, or move listen() into the worker function or file'
-const IN_USE_UNDER_COMMAND = 'Another program has that address: stop that program, or choose another address'
+const IN_USE_UNDER_COMMAND =
+  'Another program has that address: stop that program, or choose another address. ' +
+  "Under nodemon, this command's last run keeps the address unless --reload-signal frees SIGUSR2"
 
 export function attachToMaster({ options, log, plugins }: Config): MasterTraffic {
   // Only workers use it, but a wrong value must fail before any fork.
