@@ -154,7 +154,8 @@ export class Rollout {
       const owner = cluster.owner(slot)
       if (slots.isStopping || slot >= cluster.count || (owner && !this.isNew(owner))) return
       tell(`slot ${slot}: going back to ${good.folder}`)
-      await slots.replace(slot, good, { enoughPorts: this.oldPorts[slot] }).catch(() => {})
+      // Where no old worker had been ready yet, the number is not known, and any port will do.
+      await slots.replace(slot, good, { enoughPorts: this.oldPorts[slot] ?? 1 }).catch(() => {})
     }
   }
 
