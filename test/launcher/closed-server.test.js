@@ -82,6 +82,37 @@ for (const [what, options] of Object.entries({
   })
 }
 
+test("a successor that closes the old worker's port before it is ready, and keeps another, does not take over", async (t) => {
+  const source = ({ throng, web, say, gate, hurryTimers }) =>
+    throng({
+      count: 1,
+      master(cluster) {
+        const check = () => gate('pass').then(() => [10, 100].forEach(hurryTimers))
+        cluster.on('started', () =>
+          cluster.replace(cluster.workers()[0], { check }).then(
+            () => say('verdict: replaced'),
+            ({ message }) => say('verdict:', message),
+          ),
+        )
+      },
+      async worker(id) {
+        const { once } = require('node:events')
+        const server = web()
+        if (id === 1) return
+        await Promise.all([server, web()].map((one) => once(one, 'listening')))
+        await gate('close')
+        server.close(() => setImmediate(say, 'closed'))
+      },
+    })
+  const app = launch(t, source)
+  await app.listening(3)
+  app.open('close')
+  await app.line('closed')
+  app.open('pass')
+  assert.equal(await app.line('verdict'), 'verdict: worker 2 closed a server before it had settled')
+  assert.equal((await app.get()).json.id, 1)
+})
+
 test('a successor that closes its server takes over once it listens again', async (t) => {
   const app = await settled(t, { acts: { 2: 'close' } })
   app.open('act')

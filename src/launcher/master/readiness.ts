@@ -33,8 +33,8 @@ export class Readiness<M extends Member> {
   private expected: Expected = expectedOf(undefined, false)
   /** Whether it has ever listened or declared itself ready. Without that, it may still be booting though it is ready. */
   private hasServed = false
-  /** Since it got ready: the most sockets that it has had at once, and every port that it has had. */
-  private sinceReady = NO_SOCKETS
+  /** Every port that it has had, and the most sockets that it has had at once since it got ready. */
+  private had = NO_SOCKETS
   /** What its slot's record has now. For a successor, this follows the old worker as that opens and closes servers. */
   private inSlot = NO_SOCKETS
   private check: 'due' | 'running' | 'passed'
@@ -63,7 +63,7 @@ export class Readiness<M extends Member> {
   }
 
   get isShortOfSockets(): boolean {
-    return isShortOfSockets(this.progress, this.sinceReady, this.inSlot)
+    return isShortOfSockets(this.progress, this.had, this.inSlot)
   }
 
   /** What it has shown, once it is ready. If the old worker served until then, this one is trusted to serve too. */
@@ -120,7 +120,7 @@ export class Readiness<M extends Member> {
     if (meetsRule && booted && this.check === 'due') void this.runCheck()
     const becameReady = meetsRule && this.check === 'passed' && this.readyAt === undefined
     if (becameReady) this.readyAt = now()
-    if (this.readyAt !== undefined) this.sinceReady = unionOf(this.sinceReady, this.progress)
+    this.had = unionOf(this.had, { ports: this.progress.ports, sockets: this.readyAt === undefined ? 0 : sockets })
     if ((becameReady || news.sockets || news.booted) && this.lacksSockets) this.waitForSockets()
     this.onProgress(becameReady)
   }

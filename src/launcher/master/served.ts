@@ -56,9 +56,9 @@ export function unionOf(one: Listening, other: Listening): Listening {
 }
 
 /**
- * Compares what a worker `has` now with its slot's record, and with the most that it has `had` since it got ready. It is
- * short if it has closed a port that is in the record, or has fewer sockets than both. The count is for sockets whose port
- * is not known, such as UDP's. A release that closes nothing is never short, since it may need fewer ports, or others.
+ * Compares what a worker `has` now with its slot's record, and with what it has `had`. It is short if it has closed a port
+ * that is in the record, or has fewer sockets than both. The count is for sockets whose port is not known, such as UDP's.
+ * A release that closes nothing is never short, since it may need fewer ports, or others.
  */
 export function isShortOfSockets(has: Listening, had: Listening, inSlot: Listening): boolean {
   const hasClosed = (port: number | string): boolean => had.ports.includes(port) && !has.ports.includes(port)
