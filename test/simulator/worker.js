@@ -142,7 +142,7 @@ class ModelWorker extends EventEmitter {
       if (isUp()) this.#say({ type: 'listening', count: ports.length, ports })
       // The master's record keeps a server that was open when the worker began to stop.
       this.#deliver({}, () => {
-        this.hasExtraServer = this.wasStopped || this.wasKilled || this.isDraining
+        this.hasExtraServer = this.wasStopped || this.wasKilled || this.isDraining || this.isKnownGone
       })
     })
   }
