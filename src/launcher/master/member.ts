@@ -10,6 +10,6 @@ export interface Member {
   readonly record: Served | undefined
   /** Whether there is any sign that it is stopping or dead. */
   readonly isLeaving: boolean
-  /** Whether it has closed a socket, and so lacks a port of its slot's record, or has fewer sockets. */
+  /** Whether it has closed a port of its slot's record, or has closed a socket since it got ready and so has fewer. */
   readonly isShortOfSockets: boolean
 }
