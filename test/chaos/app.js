@@ -42,6 +42,10 @@ module.exports = ({ throng, web, say, handler }, { port }) => {
       setInterval(() => jobs.shift()?.(), 20)
       const holds = (socket) => say('holds', process.pid, socket.remoteAddress)
       require('node:diagnostics_channel').subscribe('net.server.socket', ({ socket }) => holds(socket))
+      // A worker that was signalled accepts all the clients in the kernel's queue before its server sees any of them.
+      const holdsHandle = (handle, peer = {}) => handle.getpeername(peer) || holds({ remoteAddress: peer.address })
+      const init = (_id, type, _trigger, handle) => type === 'TCPWRAP' && process.nextTick(holdsHandle, handle)
+      require('node:async_hooks').createHook({ init }).enable()
       const server = require('node:http').createServer((request, response) => {
         if (isSick) return response.writeHead(status).end()
         if (request.url === '/job') {
